@@ -221,21 +221,28 @@ func TestKilledClientEndsAlthoughItIsWithdrawingPages(t *testing.T) {
 	})
 }
 
+// truncateUnanswered empties the file f on A, and returns once B sees that. The storage
+// nodes are left frozen, so that the length is committed, but the answer waits.
+func truncateUnanswered(t *testing.T, p pair) <-chan error {
+	for _, node := range p.cluster.Nodes {
+		node.Freeze()
+	}
+	truncated := make(chan error, 1)
+	go func() { truncated <- unix.Truncate(p.a+"/f", 0) }()
+	p.Eventually("the new length", func() error {
+		if size := lstat(t, p.b+"/f").Size; size != 0 {
+			return fmt.Errorf("the length is %d", size)
+		}
+		return nil
+	})
+	return truncated
+}
+
 func TestTruncationWhoseAnswerIsLostIsAppliedOnce(t *testing.T) {
 	rig.Test(t, func(t *testing.T, r *rig.Rig) {
 		p := mountPair(r, r.SplitCluster(3))
 		writeFile(t, p.a+"/f", []byte("old"))
-		for _, node := range p.cluster.Nodes {
-			node.Freeze() // so that the length is committed, but the answer waits
-		}
-		truncated := make(chan error, 1)
-		go func() { truncated <- unix.Truncate(p.a+"/f", 0) }()
-		p.Eventually("the new length", func() error {
-			if size := lstat(t, p.b+"/f").Size; size != 0 {
-				return fmt.Errorf("the length is %d", size)
-			}
-			return nil
-		})
+		truncated := truncateUnanswered(t, p)
 		p.mountA.Freeze()
 		p.cluster.Kill()
 		p.cluster.Start()
@@ -244,5 +251,54 @@ func TestTruncationWhoseAnswerIsLostIsAppliedOnce(t *testing.T) {
 		p.mountA.Thaw()
 		ok(t, <-truncated)
 		wantFile(t, p.b+"/f", []byte("new"))
+	})
+}
+
+func TestTruncatingMountShowsTheLengthThatAnotherHasSeen(t *testing.T) {
+	rig.Test(t, func(t *testing.T, r *rig.Rig) {
+		p := mountPair(r, r.SplitCluster(3))
+		writeFile(t, p.a+"/f", []byte("old"))
+		lstat(t, p.a+"/f") // The kernel keeps this.
+		truncated := truncateUnanswered(t, p)
+		if size := lstat(t, p.a+"/f").Size; size != 0 {
+			t.Errorf("the length is %d on A, after B has seen 0", size)
+		}
+		for _, node := range p.cluster.Nodes {
+			node.Thaw()
+		}
+		ok(t, <-truncated)
+	})
+}
+
+func TestAttributesNeverGoBackBetweenMounts(t *testing.T) {
+	size := func(st *unix.Stat_t) int64 { return st.Size }
+	changes := map[string]struct {
+		raise func(fd int, to int64) error
+		value func(*unix.Stat_t) int64
+	}{
+		"truncate": {unix.Ftruncate, size},
+		"write":    {func(fd int, to int64) error { _, err := unix.Pwrite(fd, []byte{1}, to-1); return err }, size},
+		"chmod":    {func(fd int, to int64) error { return unix.Fchmod(fd, uint32(to)) }, func(st *unix.Stat_t) int64 { return int64(st.Mode) }},
+	}
+	onEach(t, basic, func(t *testing.T, p pair) {
+		for name, change := range changes {
+			a := create(t, p.a+"/"+name).fd()
+			b := open(t, p.b+"/"+name, os.O_RDONLY).fd()
+			ok(t, unix.Fchmod(a, 0))
+			var done atomic.Bool
+			together(t, 2, func(role int) (err error) {
+				defer done.Store(true)
+				for to := int64(1); role == 0 && to <= 0o777 && err == nil; to++ {
+					err = change.raise(a, to)
+				}
+				for role == 1 && !done.Load() && err == nil {
+					var first, second unix.Stat_t
+					if err = errors.Join(unix.Fstat(b, &first), unix.Fstat(a, &second)); err == nil && change.value(&second) < change.value(&first) {
+						err = fmt.Errorf("%s: A shows %d after B has shown %d", name, change.value(&second), change.value(&first))
+					}
+				}
+				return err
+			})
+		}
 	})
 }

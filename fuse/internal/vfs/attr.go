@@ -201,11 +201,25 @@ func (fs *FS) setAttr(ctx context.Context, n *node, change Change) (*wire.InodeS
 		}
 		defer u.release()
 	}
+	defer fs.beginChange(n)()
 	reply, err := fs.call(ctx, n.id, &wire.Request{Op: &wire.Request_SetAttr{SetAttr: &wire.SetAttr{
 		Inode: uint64(n.id), Mode: change.Mode, Uid: change.UID, Gid: change.GID,
 		Atime: timestamp(change.Atime), Mtime: timestamp(change.Mtime), Now: n.stamp(),
 	}}})
 	return stateOf(reply, n.id), err
+}
+
+// beginChange keeps n's attributes out of use until a change of ours is answered.
+// It may wait. We keep our token meanwhile, but other clients can see the change
+// before we hear of it, and a stat here must not go back behind theirs.
+func (fs *FS) beginChange(n *node) (end func()) {
+	n.changes++
+	n.refs++
+	fs.withdrawAttr(n)
+	return func() {
+		n.changes--
+		n.refs--
+	}
 }
 
 func timestamp(t *time.Time) *wire.Timestamp {

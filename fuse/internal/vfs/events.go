@@ -152,8 +152,18 @@ func (fs *FS) probe(from *session.Stream, p *wire.Probe) {
 		}
 		from.Ack(ack)
 	case !p.GetFlush():
-		ack.Uncommitted = n.uncommitted()
-		from.Ack(ack)
+		answer := func() {
+			ack.Uncommitted = n.uncommitted()
+			fs.ackUnlessClosed(from, ack)
+		}
+		if !n.lentBehindWrites() {
+			answer()
+			return
+		}
+		fs.spawn(n, func() {
+			fs.withdrawAttr(n)
+			answer()
+		})
 	default:
 		fs.spawn(n, func() {
 			_ = fs.flush(context.Background(), n) // fails only once the client is closed

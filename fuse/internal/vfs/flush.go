@@ -75,6 +75,13 @@ func (n *node) uncommitted() *wire.Uncommitted {
 	return &wire.Uncommitted{Size: w.size, Time: w.time, Allocated: pages.Len()}
 }
 
+// lentBehindWrites reports whether the kernel may be serving a length that a write
+// has passed. It follows a write only once the writer runs again, so the length must
+// be withdrawn before another client hears of the new one.
+func (n *node) lentBehindWrites() bool {
+	return n.attrLent != 0 && n.size() > n.stored.size
+}
+
 // flush waits until the writes made so far are on storage and committed, or
 // have been recorded as lost.
 func (fs *FS) flush(ctx context.Context, n *node) error {
@@ -113,6 +120,9 @@ func (fs *FS) writeBack(n *node) {
 	fs.mu.Unlock()
 	data.Flush()
 	fs.mu.Lock()
+	if n.lentBehindWrites() {
+		fs.withdrawAttr(n)
+	}
 	if data.life != fs.life {
 		return
 	}

@@ -23,6 +23,7 @@ type node struct {
 	// Revokes of the attribute token, and of its size half, not yet acknowledged.
 	attrLeaving, sizeLeaving int32
 
+	changes int32  // of its attributes, that we have asked for and that are unanswered
 	refs    int32  // calls and handles that are using the node
 	lookups uint64 // references that Forget gives back
 	orphan  bool   // it has no name left
@@ -81,7 +82,10 @@ func (n *node) isDir() bool     { return n.stored.mode&syscall.S_IFMT == syscall
 func (n *node) isRegular() bool { return n.stored.mode&syscall.S_IFMT == syscall.S_IFREG }
 
 // current reports whether the node's attributes need no server's word.
-func (n *node) current() bool { return n != nil && n.hasAttr && n.hasSize }
+func (n *node) current() bool { return n != nil && n.attrCurrent() && n.hasSize }
+
+// attrCurrent is current for all but what writes change.
+func (n *node) attrCurrent() bool { return n.hasAttr && n.changes == 0 }
 
 // peek returns nil for an inode that is not cached.
 func (fs *FS) peek(id dfs.InodeID) *node {

@@ -171,6 +171,7 @@ func (fs *FS) runResize(n *node, r *resize) error {
 	if err := fs.flush(fs.running, n); err != nil {
 		return err
 	}
+	defer fs.beginChange(n)()
 	if u.life != fs.life {
 		return dfs.ErrExpired
 	}

@@ -24,10 +24,10 @@ func (fs *FS) xattrs(ctx context.Context, n *node) (map[string][]byte, error) {
 	if err := fs.ready(ctx); err != nil {
 		return nil, err
 	}
-	if n.hasAttr && n.stored.xattrs == 0 {
+	if n.attrCurrent() && n.stored.xattrs == 0 {
 		return map[string][]byte{}, nil
 	}
-	if n.hasAttr && n.xattrs != nil && n.xattrs.version == n.stored.version {
+	if n.attrCurrent() && n.xattrs != nil && n.xattrs.version == n.stored.version {
 		return n.xattrs.values, nil
 	}
 	reply, err := fs.call(ctx, n.id, &wire.Request{Op: &wire.Request_GetXattrs{GetXattrs: &wire.GetXattrs{Inode: uint64(n.id)}}})
@@ -90,7 +90,11 @@ func (fs *FS) setXattr(ctx context.Context, change *wire.SetXattr) error {
 	case len(change.GetValue()) > dfs.MaxXattrValue:
 		return dfs.ErrTooBig
 	}
-	_, err := fs.call(ctx, dfs.InodeID(change.GetInode()), &wire.Request{Op: &wire.Request_SetXattr{SetXattr: change}})
+	id := dfs.InodeID(change.GetInode())
+	if n := fs.peek(id); n != nil {
+		defer fs.beginChange(n)()
+	}
+	_, err := fs.call(ctx, id, &wire.Request{Op: &wire.Request_SetXattr{SetXattr: change}})
 	return err
 }
 
