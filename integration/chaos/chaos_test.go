@@ -103,8 +103,6 @@ func newRun(t *testing.T, rg *rig.Rig, duration time.Duration) *run {
 	})
 	r.cluster = startCluster(t, rg)
 	r.note("DFS_TEST_SEED=%d", r.seed)
-	r.usage.autopsy(r.servers)
-	r.start()
 	return r
 }
 
@@ -154,7 +152,9 @@ func (r *run) finish() {
 	for _, c := range r.clients {
 		r.collectExpiries(c)
 	}
-	r.usage.autopsy(r.machines())
+	for _, m := range r.machines() {
+		m.Kill()
+	}
 	r.start()
 
 	r.note("audit")

@@ -22,6 +22,8 @@ import (
 // loadCommand, followed by a load.Config, makes the test binary run the load.
 const loadCommand = "run-load"
 
+const lease = 10 * time.Second
+
 func runLoad(configText string) error {
 	var config load.Config
 	if err := json.Unmarshal([]byte(configText), &config); err != nil {
@@ -45,7 +47,8 @@ type client struct {
 
 func (r *run) newClient(options string) *client {
 	dir := r.rig.Mkdir("mnt")
-	m := r.newMachine(mountRole, "mount", "--key", filepath.Join(r.dir, "client.key"), "-o", options, strings.Join(r.addrs, ","), dir)
+	m := r.newMachine(mountRole, "mount", "--key", filepath.Join(r.dir, "client.key"), strings.Join(r.addrs, ","), dir)
+	m.Argv = append(m.Argv, "-o", options+",http="+m.httpAddr())
 	m.Start()
 	return &client{machine: m, dir: dir, load: r.rig.Process(m.name + "-load")}
 }
@@ -75,6 +78,10 @@ func (r *run) crash(c *client) {
 	const stuckAfter = 20 * time.Second
 	r.collectExpiries(c)
 	from := history.Now()
+	// It may have expired, and be killed before it hears so.
+	if since := c.exposedSince(from); since.Add(lease/2) < from {
+		from = since
+	}
 	_ = c.EndBy(func() { // always "killed"
 		c.Signal(syscall.SIGKILL)
 		for start := time.Now(); c.Running(); time.Sleep(5 * time.Millisecond) {
@@ -98,10 +105,20 @@ func (c *client) expose() {
 
 // recovered ends c's exposure, once the lease that it may still have has run out.
 func (c *client) recovered() {
-	const lease = 10 * time.Second
 	if n := len(c.exposed); n > 0 && c.exposed[n-1].Until == 0 {
 		c.exposed[n-1].Until = history.Now().Add(lease)
 	}
+}
+
+// exposedSince returns the start of the exposure that c was in at a time, or else that time.
+func (c *client) exposedSince(at history.Time) history.Time {
+	since := at
+	for _, exposed := range c.exposed {
+		if exposed.Until == 0 || at <= exposed.Until {
+			since = min(since, exposed.From)
+		}
+	}
+	return since
 }
 
 var expiryLine = regexp.MustCompile(`(?m)^time=(\S+) .*msg="the lease expired`)
@@ -115,12 +132,7 @@ func (r *run) collectExpiries(c *client) {
 		logged, err := time.Parse(time.RFC3339, string(match[1]))
 		ok(r.t, err)
 		at := history.Now().Add(-time.Since(logged))
-		loss := history.Loss{Mount: c.name, From: at, Until: at.Add(aftermath)}
-		for _, exposed := range c.exposed {
-			if exposed.Until == 0 || at <= exposed.Until {
-				loss.From = min(loss.From, exposed.From)
-			}
-		}
+		loss := history.Loss{Mount: c.name, From: c.exposedSince(at), Until: at.Add(aftermath)}
 		if loss.From == at {
 			r.t.Errorf("%s expired at %s, when nothing kept it from the meta servers", c.name, match[1])
 		}

@@ -39,6 +39,7 @@ type machine struct {
 }
 
 func (m *machine) listenAddr() string { return m.addr + ":7300" }
+func (m *machine) httpAddr() string   { return m.addr + ":7380" }
 
 // grantsLeases reports whether clients need to reach m to stay alive.
 func (m *machine) grantsLeases() bool { return m.role == headRole || m.role == metaRole }
@@ -118,7 +119,7 @@ func (c *cluster) newMachine(r role, args ...string) *machine {
 
 func (c *cluster) addServer(r role, args ...string) *machine {
 	m := c.newMachine(r, args...)
-	m.Argv = append(m.Argv, "--listen", m.listenAddr())
+	m.Argv = append(m.Argv, "--listen", m.listenAddr(), "--http", m.httpAddr())
 	c.servers = append(c.servers, m)
 	return m
 }

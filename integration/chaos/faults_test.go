@@ -168,7 +168,7 @@ func (r *run) rest() {
 		c.recovered()
 	}
 	r.note("the load goes on")
-	r.usage.sample(r.machines())
+	r.usage.sample(r.t, r.machines())
 }
 
 // reshape starts a join or a drain, which the next storms then hit.

@@ -69,20 +69,6 @@ func (h host) command(argv ...string) []string {
 	return append([]string{"nsenter", "--net=" + h.namespace}, argv...)
 }
 
-// pid finds the one process on h.
-func (h host) pid() (pid int, found bool) {
-	namespace, err := os.Stat(h.namespace)
-	if err != nil {
-		return 0, false
-	}
-	for _, pid := range rig.Descendants(os.Getpid()) {
-		if own, err := os.Stat(fmt.Sprintf("/proc/%d/ns/net", pid)); err == nil && os.SameFile(own, namespace) {
-			return pid, true
-		}
-	}
-	return 0, false
-}
-
 // cut drops every packet on the links, without a word to its sender.
 func (n *network) cut(links []link) {
 	var rules strings.Builder

@@ -4,12 +4,14 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"regexp"
+	"net/http"
 	"slices"
-	"syscall"
+	"strconv"
+	"strings"
+	"testing"
 	"text/tabwriter"
 
-	"github.com/prometheus/procfs"
+	"github.com/dfs/dfs/integration/internal/rig"
 )
 
 // A gauge names one resource of the processes that have one role.
@@ -21,43 +23,46 @@ type gauge struct {
 // usage holds, for each gauge, the reading of the hungriest process at each sample.
 type usage map[gauge][]int
 
-func (u usage) add(sample map[gauge]int) {
+// resources names the metrics that must stay level, and gives their units.
+var resources = map[string]struct {
+	name string
+	unit float64
+}{
+	"process_resident_memory_bytes": {"MiB resident", 1 << 20},
+	"go_memstats_next_gc_bytes":     {"MiB of heap allowed", 1 << 20},
+	"process_open_fds":              {"descriptors", 1},
+	"go_goroutines":                 {"goroutines", 1},
+}
+
+// sample reads the resources of machines that no fault is troubling.
+func (u usage) sample(t *testing.T, machines []*machine) {
+	sample := map[gauge]int{}
+	for _, m := range machines {
+		for line := range strings.Lines(m.metrics(t)) {
+			metric, text, _ := strings.Cut(strings.TrimSpace(line), " ")
+			if resource, wanted := resources[metric]; wanted {
+				value, err := strconv.ParseFloat(text, 64)
+				ok(t, err)
+				g := gauge{m.role, resource.name}
+				sample[g] = max(sample[g], int(value/resource.unit))
+			}
+		}
+	}
 	for g, reading := range sample {
 		u[g] = append(u[g], reading)
 	}
 }
 
-// sample reads the memory and descriptors of running machines.
-func (u usage) sample(machines []*machine) {
-	sample := map[gauge]int{}
-	for _, m := range machines {
-		pid, found := m.pid()
-		proc, err := procfs.NewProc(pid)
-		if !found || err != nil {
-			continue // The rig reports a process that has ended by itself.
-		}
-		memory, descriptors := gauge{m.role, "MiB resident"}, gauge{m.role, "descriptors"}
-		if stat, err := proc.Stat(); err == nil {
-			sample[memory] = max(sample[memory], stat.ResidentMemory()>>20)
-		}
-		if n, err := proc.FileDescriptorsLen(); err == nil {
-			sample[descriptors] = max(sample[descriptors], n)
-		}
-	}
-	u.add(sample)
-}
-
-var goroutineLine = regexp.MustCompile(`(?m)^goroutine [1-9]\d* `)
-
-// autopsy crashes machines in the way that makes Go list their goroutines, and counts those.
-func (u usage) autopsy(machines []*machine) {
-	sample := map[gauge]int{}
-	for _, m := range machines {
-		_ = m.EndBy(func() { m.Signal(syscall.SIGQUIT) }) // always a failure
-		g := gauge{m.role, "goroutines"}
-		sample[g] = max(sample[g], len(goroutineLine.FindAll(m.Log(), -1)))
-	}
-	u.add(sample)
+func (m *machine) metrics(t *testing.T) string {
+	client := http.Client{Timeout: rig.Patience, Transport: &http.Transport{DisableKeepAlives: true}}
+	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+m.httpAddr()+"/metrics", nil)
+	ok(t, err)
+	response, err := client.Do(request)
+	ok(t, err)
+	defer func() { _ = response.Body.Close() }()
+	text, err := io.ReadAll(response.Body)
+	ok(t, err)
+	return string(text)
 }
 
 // print shows each gauge's peak in each third of its samples.
