@@ -49,6 +49,7 @@ type Client struct {
 	watcher *routing.Watcher
 	log     *slog.Logger
 	pool    *datawire.Pool
+	chooser *chooser
 	writer  uint64
 
 	life  context.Context // ends at Close
@@ -56,7 +57,6 @@ type Client struct {
 
 	mu        sync.Mutex
 	versions  map[dfs.ChainID]version
-	suspects  map[dfs.NodeID]suspicion
 	lastSeq   uint64
 	writing   map[dfs.ChunkID][]uint64 // the Seqs of writes under way, rising
 	unsettled map[dfs.ChainID][]attempt
@@ -78,7 +78,7 @@ func New(key *keys.Key, watcher *routing.Watcher, log *slog.Logger) *Client {
 		pool:      datawire.NewPool(key),
 		writer:    rand.Uint64(),
 		versions:  map[dfs.ChainID]version{},
-		suspects:  map[dfs.NodeID]suspicion{},
+		chooser:   newChooser(),
 		writing:   map[dfs.ChunkID][]uint64{},
 		unsettled: map[dfs.ChainID][]attempt{},
 	}

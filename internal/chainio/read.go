@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"slices"
 	"sync"
 	"time"
 
@@ -15,28 +14,13 @@ import (
 	"github.com/dfs/dfs/internal/routing"
 )
 
-const (
-	// readPatience is how long a replica may be silent before another is asked. It
-	// doubles with each round, in case all of them are merely slow.
-	readPatience = time.Second
-
-	// homeAdvantage is how many more requests a chunk's home must have in hand
-	// before a replica that may have to go to its disk is the better choice.
-	homeAdvantage = 16
-
-	// suspicionLife is how long a node that did not answer is asked last.
-	suspicionLife = 10 * time.Second
-)
+// readPatience is how long a replica may be silent before another is asked. It
+// doubles with each round, in case all of them are merely slow.
+const readPatience = time.Second
 
 // errBadPage means that a page arrived with the wrong checksum. It may be rotten,
 // or just have been replaced while it was being sent.
 var errBadPage = errors.New("a page failed its checksum")
-
-// A suspicion lasts until the routing changes, since that may be the node's return.
-type suspicion struct {
-	routing dfs.RoutingNumber
-	since   time.Time
-}
 
 // Read fills buf with a chunk's bytes from offset on, and with zeros for those
 // that were never written. It does not touch buf after it returns.
@@ -74,15 +58,17 @@ func (k *call) atAnyReplica(ctx context.Context, id dfs.ChunkID, exchange func(x
 			return err
 		}
 		var corrupt []error
-		var scratch [4]routing.Target
-		targets := k.replicas(r, id, scratch[:0])
-		for _, t := range targets {
+		var scratch [4]replica
+		replicas := k.replicas(r, id, scratch[:0])
+		for _, candidate := range replicas {
+			t, began := candidate.Target, time.Now()
 			err := ask(t, false)
 			// A page that the disk cannot read breaks the connection instead.
 			if errors.Is(err, errBadPage) || err != nil && k.round > 0 && !datawire.IsFailure(err) && !isTimeout(err) {
 				err = ask(t, true)
 			}
 			if err == nil {
+				k.chooser.answered(candidate, began, time.Now())
 				return nil
 			}
 			if final := k.failed(t, err); errors.Is(final, dfs.ErrCorrupt) {
@@ -94,58 +80,33 @@ func (k *call) atAnyReplica(ctx context.Context, id dfs.ChunkID, exchange func(x
 				return errAgain
 			}
 			if !datawire.IsFailure(err) {
-				k.suspect(r, t.Node)
+				k.chooser.suspect(t.Node, r.snap.Number, time.Now())
 			}
 		}
-		if len(corrupt) > 0 && len(corrupt) == len(targets) {
+		if len(corrupt) > 0 && len(corrupt) == len(replicas) {
 			return errors.Join(corrupt...)
 		}
 		return errAgain
 	})
 }
 
+// replicas appends the targets that serve reads, in the order to ask them.
+func (c *Client) replicas(r route, id dfs.ChunkID, all []replica) []replica {
+	serving := r.Serving()
+	home, homed := datawire.Home(r.Chain, id)
+	first := rand.IntN(max(len(serving), 1)) // by lot among equals
+	for i := range serving {
+		if t := serving[(first+i)%len(serving)]; t.Readable() {
+			all = append(all, replica{Target: t, busy: c.pool.Busy(r.peer(t)), timed: homed, cold: homed && t.ID != home})
+		}
+	}
+	c.chooser.order(all, r.snap.Number, time.Now())
+	return all
+}
+
 func isTimeout(err error) bool {
 	var t interface{ Timeout() bool }
 	return errors.As(err, &t) && t.Timeout()
-}
-
-// replicas appends the targets that serve reads, in the order to ask them: the
-// chunk's home, then those that this client keeps least busy, by lot among equals.
-func (c *Client) replicas(r route, id dfs.ChunkID, targets []routing.Target) []routing.Target {
-	var scratch [4]int
-	loads := scratch[:0]
-	serving := r.Serving()
-	home, homed := datawire.Home(r.Chain, id)
-	first := rand.IntN(max(len(serving), 1))
-	for i := range serving {
-		t := serving[(first+i)%len(serving)]
-		if !t.Readable() {
-			continue
-		}
-		load := c.pool.Busy(r.peer(t))
-		if homed && t.ID == home {
-			load -= homeAdvantage
-		}
-		if c.suspected(r, t.Node) {
-			load += 1 << 30
-		}
-		at, _ := slices.BinarySearch(loads, load+1)
-		loads, targets = slices.Insert(loads, at, load), slices.Insert(targets, at, t)
-	}
-	return targets
-}
-
-func (c *Client) suspect(r route, node dfs.NodeID) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.suspects[node] = suspicion{r.snap.Number, time.Now()}
-}
-
-func (c *Client) suspected(r route, node dfs.NodeID) bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	s, ok := c.suspects[node]
-	return ok && s.routing == r.snap.Number && time.Since(s.since) < suspicionLife
 }
 
 // A reading is the memory that one read needs.
