@@ -1,6 +1,8 @@
 package fuse
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -9,6 +11,7 @@ import (
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 )
 
 // procStatus returns the fields of /proc/PID/status; none if it cannot be read.
@@ -49,4 +52,52 @@ func isKilled(pid uint32) bool {
 func inGroup(caller fuse.Caller, gid uint32) bool {
 	return caller.Uid == 0 || caller.Gid == gid ||
 		slices.Contains(strings.Fields(procStatus(caller.Pid)["Groups"]), strconv.FormatUint(uint64(gid), 10))
+}
+
+// A systemCall is what a thread sleeps in. Outside any, its number is -1.
+type systemCall struct {
+	number    int
+	arguments [4]int64
+}
+
+var errAwake = errors.New("the thread is running")
+
+// currentCall reads a thread's folder in /proc. That takes the right to trace it.
+func currentCall(procDir string) (call systemCall, err error) {
+	text, err := os.ReadFile(procDir + "/syscall")
+	if err != nil {
+		return call, err
+	}
+	fields := strings.Fields(string(text))
+	if len(fields) <= 1 {
+		return call, errAwake
+	}
+	call.number, err = strconv.Atoi(fields[0])
+	for i, field := range fields[1:min(len(fields), 1+len(call.arguments))] {
+		call.arguments[i], _ = strconv.ParseInt(field, 0, 64) // An address is in range.
+	}
+	return call, err
+}
+
+// stringAt reads a path from a thread's memory. It is empty if that fails.
+func stringAt(thread uint32, address int64) string {
+	memory, err := os.Open(fmt.Sprintf("/proc/%d/mem", thread))
+	if err != nil {
+		return ""
+	}
+	defer memory.Close()
+	// A page at a time: one that the path does not reach may be mapped from this mount.
+	var path []byte
+	for page := int64(os.Getpagesize()); len(path) < unix.PathMax; {
+		part := make([]byte, page-address%page)
+		if _, err := memory.ReadAt(part, address); err != nil {
+			break
+		}
+		part, _, ended := bytes.Cut(part, []byte{0})
+		if path = append(path, part...); ended {
+			return string(path)
+		}
+		address += int64(len(part))
+	}
+	return ""
 }

@@ -1,8 +1,8 @@
 package fuse
 
 import (
-	"bytes"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"math"
 	"os"
@@ -94,13 +94,14 @@ func (k kernel) BeginRaise(id dfs.InodeID, size uint64) {
 		thread <- unix.Gettid()
 		k.RaiseSize(id, size)
 	}()
-	path, asleep := fmt.Sprintf("/proc/self/task/%d/syscall", <-thread), fmt.Append(nil, unix.SYS_WRITEV, " ")
+	dir := fmt.Sprint("/proc/self/task/", <-thread)
 	for pause := 20 * time.Microsecond; ; pause = min(2*pause, time.Millisecond) {
-		call, err := os.ReadFile(path)
-		if bytes.HasPrefix(call, asleep) {
+		call, err := currentCall(dir)
+		if err == nil && call.number == unix.SYS_WRITEV {
 			return
 		}
-		if err != nil {
+		blind := err != nil && !errors.Is(err, errAwake)
+		if blind {
 			pause = blindWait
 		}
 		select {
@@ -108,7 +109,7 @@ func (k kernel) BeginRaise(id dfs.InodeID, size uint64) {
 			return
 		case <-time.After(pause):
 		}
-		if err != nil {
+		if blind {
 			return
 		}
 	}

@@ -1,12 +1,10 @@
 package fuse
 
 import (
-	"bytes"
+	"errors"
 	"fmt"
-	"os"
 	"runtime"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -59,59 +57,21 @@ func pathArguments(call int) []int {
 // isRenaming reports whether a thread that waits for us does so in a rename, with
 // name at the end of a path and nowhere on the way. It takes the right to trace it.
 func isRenaming(thread uint32, name string) bool {
-	call, arguments := currentCall(thread)
+	dir := fmt.Sprint("/proc/", thread)
+	call, err := currentCall(dir)
+	for start := time.Now(); errors.Is(err, errAwake) && time.Since(start) < time.Second; call, err = currentCall(dir) {
+		time.Sleep(50 * time.Microsecond)
+	}
+	if err != nil {
+		return false
+	}
 	found := false
-	for _, i := range pathArguments(call) {
-		way := strings.Split(strings.TrimRight(stringAt(thread, arguments[i]), "/"), "/")
+	for _, i := range pathArguments(call.number) {
+		way := strings.Split(strings.TrimRight(stringAt(thread, call.arguments[i]), "/"), "/")
 		if slices.Contains(way[:len(way)-1], name) {
 			return false
 		}
 		found = found || way[len(way)-1] == name
 	}
 	return found
-}
-
-// currentCall returns the system call that a thread is in, or -1.
-func currentCall(thread uint32) (call int, arguments [4]int64) {
-	for start := time.Now(); time.Since(start) < time.Second; time.Sleep(50 * time.Microsecond) {
-		text, err := os.ReadFile(fmt.Sprintf("/proc/%d/syscall", thread))
-		if bytes.HasPrefix(text, []byte("running")) {
-			continue // It has yet to go to sleep.
-		}
-		fields := strings.Fields(string(text))
-		if err != nil || len(fields) <= len(arguments) {
-			break
-		}
-		if call, err = strconv.Atoi(fields[0]); err != nil {
-			break
-		}
-		for i := range arguments {
-			arguments[i], _ = strconv.ParseInt(fields[i+1], 0, 64) // An address is in range.
-		}
-		return call, arguments
-	}
-	return -1, arguments
-}
-
-// stringAt reads a path from a thread's memory. It is empty if that fails.
-func stringAt(thread uint32, address int64) string {
-	memory, err := os.Open(fmt.Sprintf("/proc/%d/mem", thread))
-	if err != nil {
-		return ""
-	}
-	defer memory.Close()
-	// A page at a time: one that the path does not reach may be mapped from this mount.
-	var path []byte
-	for page := int64(os.Getpagesize()); len(path) < unix.PathMax; {
-		part := make([]byte, page-address%page)
-		if _, err := memory.ReadAt(part, address); err != nil {
-			break
-		}
-		part, _, ended := bytes.Cut(part, []byte{0})
-		if path = append(path, part...); ended {
-			return string(path)
-		}
-		address += int64(len(part))
-	}
-	return ""
 }
