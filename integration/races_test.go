@@ -7,9 +7,11 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"runtime"
 	"runtime/debug"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -300,5 +302,35 @@ func TestAttributesNeverGoBackBetweenMounts(t *testing.T) {
 				return err
 			})
 		}
+	})
+}
+
+func TestRemovedNameNeverComesBackBetweenMounts(t *testing.T) {
+	on(t, noNameCache, func(t *testing.T, p pair) {
+		const count = 300
+		for i := range count {
+			writeFile(t, numbered(p.a, i), nil)
+		}
+		exists := func(dir string, i int) bool { return unix.Access(numbered(dir, i), unix.F_OK) == nil }
+		var watched atomic.Int64
+		together(t, 2, func(role int) (err error) {
+			for i := 0; i < count && err == nil; i++ {
+				if role == 0 {
+					for watched.Load() < int64(i) {
+						runtime.Gosched()
+					}
+					err = unix.Unlink(numbered(p.a, i))
+					continue
+				}
+				watched.Store(int64(i))
+				for start := time.Now(); exists(p.b, i) && time.Since(start) < rig.Patience; {
+				}
+				if exists(p.a, i) {
+					err = fmt.Errorf("A shows file %d after B has missed it", i)
+				}
+			}
+			watched.Store(count)
+			return err
+		})
 	})
 }

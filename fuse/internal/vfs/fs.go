@@ -71,6 +71,7 @@ type FS struct {
 	unwanted  map[*node]struct{}                 // to be released as soon as nothing uses them
 	recalled  []dfs.InodeID                      // whose pins a server wants back
 	listing   map[pageID]*session.Call           // the pages that are being fetched ahead
+	changing  map[place]int                      // the names that we have asked to change
 	kernel    kernelState
 	sends     uint64 // writes that storage has taken
 	syncing   bool   // for an eviction
@@ -108,7 +109,7 @@ func Dial(ctx context.Context, cfg Config) (*FS, error) {
 		log: log, routing: watcher, chains: chainio.New(key, watcher, log), cache: cache, meters: newMeters(),
 		maxInodes: cmp.Or(cfg.MaxInodes, DefaultMaxInodes),
 		nodes:     nodes, dirty: map[*node]time.Time{}, unwanted: map[*node]struct{}{},
-		listing: map[pageID]*session.Call{},
+		listing: map[pageID]*session.Call{}, changing: map[place]int{},
 	}
 	fs.running, fs.stop = context.WithCancel(context.Background())
 	fs.session = session.New(key, &fs.mu, holder{fs}, metrics.NewRequests(fs.meters.requests), log)

@@ -68,7 +68,7 @@ func (fs *FS) resolve(ctx context.Context, dir dfs.InodeID, key DirEntry) (DirEn
 		return key, nil, err
 	}
 	parent := fs.get(dir)
-	if entry, known := parent.cachedName(key); known {
+	if entry, known := parent.cachedName(key); known && fs.changing[place{dir, key.Name}] == 0 {
 		parent.names.idle = idleness{}
 		fs.meters.names.Hits++
 		return entry, nil, nil
@@ -129,6 +129,18 @@ func (fs *FS) enterMade(ctx context.Context, dir dfs.InodeID, name string, id df
 	return fs.enter(dir, keyOf(name), n, n.attr(state)), nil
 }
 
+// beginNameChange is beginChange for a name. It cannot withdraw one that the kernel
+// has been lent, since our own caller holds the folder's lock.
+func (fs *FS) beginNameChange(p place) (end func()) {
+	fs.noteChange(p.dir)
+	fs.changing[p]++
+	return func() {
+		if fs.changing[p]--; fs.changing[p] == 0 {
+			delete(fs.changing, p)
+		}
+	}
+}
+
 // A Creation describes a new file of any type.
 type Creation struct {
 	Mode     uint32 // with the type
@@ -150,7 +162,7 @@ func (fs *FS) Make(ctx context.Context, dir dfs.InodeID, name string, c Creation
 	}
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	fs.noteChange(dir)
+	defer fs.beginNameChange(place{dir, name})()
 	for {
 		reply, err := fs.call(ctx, dir, &wire.Request{Op: &wire.Request_Make{Make: &wire.Make{
 			Dir: uint64(dir), Name: []byte(name), Mode: c.Mode, Umask: c.Umask, Uid: c.UID, Gid: c.GID,
@@ -173,7 +185,7 @@ func (fs *FS) Link(ctx context.Context, id, dir dfs.InodeID, name string) (Entry
 	}
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	fs.noteChange(dir)
+	defer fs.beginNameChange(place{dir, name})()
 	reply, err := fs.call(ctx, dir, &wire.Request{Op: &wire.Request_Link{Link: &wire.Link{Dir: uint64(dir), Name: []byte(name), Inode: uint64(id)}}})
 	if err != nil {
 		return Entry{}, err
@@ -189,7 +201,7 @@ func (fs *FS) Remove(ctx context.Context, dir dfs.InodeID, name string, director
 	}
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	fs.noteChange(dir)
+	defer fs.beginNameChange(place{dir, name})()
 	_, err := fs.call(ctx, dir, &wire.Request{Op: &wire.Request_Remove{Remove: &wire.Remove{Dir: uint64(dir), Name: []byte(name), Directory: directory}}})
 	return err
 }
@@ -208,8 +220,8 @@ func (fs *FS) Rename(ctx context.Context, m Move) error {
 	}
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	fs.noteChange(m.Dir)
-	fs.noteChange(m.NewDir)
+	defer fs.beginNameChange(place{m.Dir, m.Name})()
+	defer fs.beginNameChange(place{m.NewDir, m.NewName})()
 	defer fs.moveLentNames(m)()
 	reply, err := fs.call(ctx, m.Dir, &wire.Request{Op: &wire.Request_Rename{Rename: &wire.Rename{
 		Dir: uint64(m.Dir), Name: []byte(m.Name), NewDir: uint64(m.NewDir), NewName: []byte(m.NewName),
