@@ -78,9 +78,9 @@ func (r *run) crash(c *client) {
 	const stuckAfter = 20 * time.Second
 	r.collectExpiries(c)
 	from := history.Now()
-	// It may have expired, and be killed before it hears so.
-	if since := c.exposedSince(from); since.Add(lease/2) < from {
-		from = since
+	// It may have expired and not yet heard so, if it has not been seen at work since a long fault.
+	if n := len(c.exposed); n > 0 && c.exposed[n-1].Until == 0 && c.exposed[n-1].From.Add(lease/2) < from {
+		from = c.exposed[n-1].From
 	}
 	_ = c.EndBy(func() { // always "killed"
 		c.Signal(syscall.SIGKILL)

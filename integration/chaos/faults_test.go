@@ -153,6 +153,7 @@ func (r *run) repair() {
 	r.start()
 	for _, c := range r.clients {
 		if !c.Running() {
+			c.exposed = nil
 			c.Start()
 			r.startLoad(c)
 		}
