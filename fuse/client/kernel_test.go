@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -16,13 +17,24 @@ import (
 type fakeKernel struct {
 	lowered []uint64 // the lengths that it was given
 	dropped sync.Map // of names, in whichever folder
+
+	raises, attrDrops atomic.Int32
+	duringDrop        atomic.Pointer[func()] // runs once, in the next DropAttr
 }
 
-func (*fakeKernel) DropAttr(dfs.InodeID) bool       { return true }
 func (*fakeKernel) DropPages(dfs.InodeID, dfs.Span) {}
 func (*fakeKernel) BeginRaise(dfs.InodeID, uint64)  {}
-func (*fakeKernel) RaiseSize(dfs.InodeID, uint64)   {}
 func (*fakeKernel) Prune([]dfs.InodeID) bool        { return true }
+
+func (k *fakeKernel) DropAttr(dfs.InodeID) bool {
+	k.attrDrops.Add(1)
+	if during := k.duringDrop.Swap(nil); during != nil {
+		(*during)()
+	}
+	return true
+}
+
+func (k *fakeKernel) RaiseSize(dfs.InodeID, uint64) { k.raises.Add(1) }
 
 func (k *fakeKernel) DropName(_ dfs.InodeID, name string) { k.dropped.Store(name, true) }
 

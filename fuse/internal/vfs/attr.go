@@ -182,14 +182,14 @@ func (fs *FS) SetAttr(ctx context.Context, id dfs.InodeID, change Change) (Attr,
 		}
 	}
 	if size == nil {
-		return n.attr(state), nil
+		return n.impose(n.attr(state)), nil
 	}
 	if err := fs.truncate(ctx, n, *size, through); err != nil {
 		return Attr{}, err
 	}
 	a := n.attr(nil)
 	a.Size = *size // also when the truncation was deferred
-	return a, nil
+	return n.impose(a), nil
 }
 
 func (fs *FS) setAttr(ctx context.Context, n *node, change Change) (*wire.InodeState, error) {

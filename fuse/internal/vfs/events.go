@@ -152,17 +152,18 @@ func (fs *FS) probe(from *session.Stream, p *wire.Probe) {
 		}
 		from.Ack(ack)
 	case !p.GetFlush():
-		answer := func() {
-			ack.Uncommitted = n.uncommitted()
-			fs.ackUnlessClosed(from, ack)
-		}
-		if !n.lentBehindWrites() {
-			answer()
+		if ack.Uncommitted = n.uncommitted(); !n.lentBehindWrites() {
+			from.Ack(ack)
 			return
 		}
+		version := n.stored.version
 		fs.spawn(n, func() {
-			fs.withdrawAttr(n)
-			answer()
+			// Writes that come meanwhile stay out of the answer, since the kernel may be lent
+			// a length again before them. But an old length must not follow a truncation.
+			if fs.withdrawAttr(n); n.stored.version != version || n.changes > 0 {
+				ack.Uncommitted = n.uncommitted()
+			}
+			fs.ackUnlessClosed(from, ack)
 		})
 	default:
 		fs.spawn(n, func() {

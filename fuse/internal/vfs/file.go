@@ -23,6 +23,7 @@ type file struct {
 	pageLocks   []*pageLock
 	withdrawals []*withdrawal
 	lowering    int // calls of Kernel.LowerSize under way
+	imposed     *imposedSize
 	patches     []*patch
 	version     uint64 // rises when bytes may change other than through a mapping
 

@@ -2,15 +2,20 @@ package vfs
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/dfs/dfs/internal/dfs"
 	"github.com/dfs/dfs/internal/wire"
 )
 
-// formerFor is how long after an inode has shown up under another name a call
-// may still be acting on the one before.
-const formerFor = 2 * time.Second
+const (
+	// formerFor is how long after an inode has shown up under another name a call
+	// may still be acting on the one before.
+	formerFor = 2 * time.Second
+
+	maxFormer = 8
+)
 
 // A place is a name in a folder.
 type place struct {
@@ -24,18 +29,22 @@ type formerPlace struct {
 	left time.Time
 }
 
+// formerPlaces has the latest last. It takes hard links for there to be many.
+type formerPlaces struct{ all []formerPlace }
+
 // showAt notes that the kernel is given n under a name. It reports whether the
 // kernel has lately known n under another.
 func (n *node) showAt(p place) bool {
-	switch {
-	case n.lookups == 0:
-		n.former = nil
-	case n.shownAt != p:
-		n.former = &formerPlace{n.shownAt, time.Now()}
-	case n.former != nil && time.Since(n.former.left) > formerFor:
-		n.former = nil
+	var all []formerPlace
+	if n.lookups > 0 && n.former != nil {
+		all = slices.DeleteFunc(n.former.all, func(f formerPlace) bool { return f.place == p || time.Since(f.left) > formerFor })
 	}
-	n.shownAt = p
+	if n.lookups > 0 && n.shownAt != p {
+		all = append(all[max(len(all)+1-maxFormer, 0):], formerPlace{n.shownAt, time.Now()})
+	}
+	if n.shownAt, n.former = p, nil; len(all) > 0 {
+		n.former = &formerPlaces{all}
+	}
 	return n.former != nil
 }
 
@@ -50,8 +59,8 @@ func (fs *FS) followRename(m Move, reply *wire.Reply) {
 	}
 }
 
-// HasMoved reports whether the inode of an Entry that is Elsewhere has lost its
-// other name, as opposed to having two. If so, the caller must keep the entry from
+// HasMoved reports whether the inode of an Entry that is Elsewhere has lost
+// another name, as opposed to having several. If so, the caller must keep the entry from
 // the kernel, which then still has that other name.
 func (fs *FS) HasMoved(ctx context.Context, id dfs.InodeID) bool {
 	fs.mu.Lock()
@@ -60,10 +69,11 @@ func (fs *FS) HasMoved(ctx context.Context, id dfs.InodeID) bool {
 	if n == nil || n.former == nil {
 		return false
 	}
-	former := n.former.place
-	if entry, _, err := fs.resolve(ctx, former.dir, keyOf(former.name)); err == nil && entry.Inode == id {
-		return false
+	for _, former := range slices.Clone(n.former.all) {
+		if entry, _, err := fs.resolve(ctx, former.dir, keyOf(former.name)); err != nil || entry.Inode != id {
+			n.shownAt = former.place
+			return true
+		}
 	}
-	n.shownAt = former
-	return true
+	return false
 }

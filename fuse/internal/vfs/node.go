@@ -35,7 +35,7 @@ type node struct {
 
 	// Where the kernel was last given it, and where before.
 	shownAt place
-	former  *formerPlace
+	former  *formerPlaces
 
 	// attrLent is non-zero while the kernel may have the attributes, and changes
 	// each time that it is given them.

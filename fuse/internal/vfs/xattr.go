@@ -55,7 +55,7 @@ func (fs *FS) lockedXattrs(ctx context.Context, id dfs.InodeID) (map[string][]by
 	}
 	values, err := fs.xattrs(ctx, n)
 	if n.hasAttr && fs.kernel.Kernel != nil {
-		n.attrLent = max(n.attrLent+1, 1) // The kernel keeps ACLs.
+		fs.noteAttrLoan(n) // The kernel keeps ACLs.
 	}
 	return values, err
 }
