@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"io/fs"
+	"maps"
 	"slices"
 	"syscall"
 	"time"
@@ -152,6 +153,7 @@ func (s *Store) Checkpoint() error {
 	}
 	s.mu.Lock()
 	s.memory.stored(snap.entries)
+	maps.DeleteFunc(s.lastEdit, func(_ dfs.TargetID, seq uint64) bool { return seq <= snap.seq })
 	s.mu.Unlock()
 	return s.free(snap)
 }

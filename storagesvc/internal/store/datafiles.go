@@ -26,11 +26,13 @@ const (
 	punchPages = 4096
 )
 
-// dataFiles are a store's data files. They are opened on first use.
+// dataFiles are a store's data files. They are opened on first use. One page keeps
+// a file alive, so there can be many more than the disk's size suggests.
 type dataFiles struct {
-	fs  vfs.FS
-	dir string
-	io  IO
+	fs      vfs.FS
+	dir     string
+	maxOpen int
+	io      IO
 
 	alwaysCached atomic.Bool // the kernel or the file system lacks RWF_DONTCACHE
 	unflushed    atomic.Int64
@@ -39,6 +41,7 @@ type dataFiles struct {
 	mu       sync.Mutex
 	open     map[fileNumber]*dataFile
 	unsynced map[fileNumber]struct{}
+	syncing  map[fileNumber]struct{} // taken from unsynced by the sync under way
 	dirDirty bool
 }
 
@@ -49,10 +52,11 @@ type dataFile struct {
 	users atomic.Int32 // dataFiles.open is one
 }
 
-func newDataFiles(fs vfs.FS, dir string) *dataFiles {
+func newDataFiles(fs vfs.FS, dir string, maxOpen int) *dataFiles {
 	return &dataFiles{
 		fs:        fs,
 		dir:       dir,
+		maxOpen:   maxOpen,
 		writeback: make(chan fileNumber, 1),
 		open:      map[fileNumber]*dataFile{},
 		unsynced:  map[fileNumber]struct{}{},
@@ -74,6 +78,7 @@ func (d *dataFiles) acquire(n fileNumber, create bool) (*dataFile, error) {
 		} else if err != nil {
 			return nil, err
 		}
+		d.makeRoomLocked()
 		file, err := d.fs.OpenReadWrite(d.path(n), vfs.WriteCategoryUnspecified)
 		if err != nil {
 			return nil, err
@@ -84,6 +89,22 @@ func (d *dataFiles) acquire(n fileNumber, create bool) (*dataFile, error) {
 	}
 	f.users.Add(1)
 	return f, nil
+}
+
+// makeRoomLocked closes idle files, at random, until another may be opened. One
+// with unsynced writes stays, or the kernel could forget that it failed to write them.
+func (d *dataFiles) makeRoomLocked() {
+	for n, f := range d.open {
+		if len(d.open) < d.maxOpen {
+			return
+		}
+		_, unsynced := d.unsynced[n]
+		_, syncing := d.syncing[n]
+		if !unsynced && !syncing && f.users.Load() == 1 {
+			delete(d.open, n)
+			f.release()
+		}
+	}
 }
 
 func (f *dataFile) release() {
@@ -170,8 +191,13 @@ func (d *dataFiles) writebackLoop(stop <-chan struct{}) {
 func (d *dataFiles) sync() error {
 	d.mu.Lock()
 	unsynced, dirDirty := d.unsynced, d.dirDirty
-	d.unsynced, d.dirDirty = map[fileNumber]struct{}{}, false
+	d.unsynced, d.syncing, d.dirDirty = map[fileNumber]struct{}{}, unsynced, false
 	d.mu.Unlock()
+	defer func() {
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		d.syncing = nil
+	}()
 	for n := range unsynced {
 		if err := d.use(n, vfs.File.SyncData); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err

@@ -43,6 +43,7 @@ var Names = []string{dataDir, indexDir, journalDir, failedFile, ballastFile}
 const (
 	defaultCheckpointInterval = 2 * time.Second
 	defaultJournalBytes       = 2 << 20
+	defaultOpenFiles          = 4096
 	indexCacheBytes           = 32 << 20
 )
 
@@ -66,6 +67,7 @@ type Options struct {
 	CheckpointInterval time.Duration
 	FilePages          uint64 // a data file is left at this size
 	JournalBytes       int64  // a checkpoint leaves a journal of this size
+	OpenFiles          int    // idle data files are closed beyond this many
 }
 
 // A Store is an open chunk store.
@@ -94,7 +96,7 @@ type Store struct {
 	stale    bool // state differs from the last checkpoint's
 	memory   memory
 	space    space
-	lastEdit map[dfs.TargetID]uint64 // each target's latest record
+	lastEdit map[dfs.TargetID]uint64 // each target's latest record, until a checkpoint has it
 
 	wake       chan struct{} // asks for a checkpoint
 	stop       chan struct{}
@@ -145,6 +147,7 @@ func newStore(dir string, opts Options) *Store {
 	opts.CheckpointInterval = cmp.Or(opts.CheckpointInterval, defaultCheckpointInterval)
 	opts.FilePages = min(cmp.Or(opts.FilePages, filePages), filePages)
 	opts.JournalBytes = cmp.Or(opts.JournalBytes, defaultJournalBytes)
+	opts.OpenFiles = cmp.Or(opts.OpenFiles, defaultOpenFiles)
 	s := &Store{
 		dir:      dir,
 		opts:     opts,
@@ -153,7 +156,7 @@ func newStore(dir string, opts Options) *Store {
 		wake:     make(chan struct{}, 1),
 		stop:     make(chan struct{}),
 	}
-	s.files = newDataFiles(opts.FS, s.path(dataDir))
+	s.files = newDataFiles(opts.FS, s.path(dataDir), opts.OpenFiles)
 	return s
 }
 

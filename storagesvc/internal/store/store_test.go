@@ -42,7 +42,7 @@ func firstSeed(t testing.TB) uint64 {
 func testOptions(fs vfs.FS, boot int) Options {
 	return Options{
 		FS: fs, BootID: fmt.Sprint("boot ", boot), Logger: slog.New(slog.DiscardHandler),
-		CheckpointInterval: time.Hour, FilePages: 40, JournalBytes: 500,
+		CheckpointInterval: time.Hour, FilePages: 40, JournalBytes: 500, OpenFiles: 2,
 	}
 }
 
