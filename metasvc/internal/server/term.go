@@ -102,6 +102,16 @@ func (t *term) end() {
 	}
 }
 
+// during returns a context that ends with ctx or with the term.
+func (t *term) during(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	stop := context.AfterFunc(t.ctx, cancel)
+	return ctx, func() {
+		stop()
+		cancel()
+	}
+}
+
 // background runs fn under mu on a goroutine of its own, unless the term is over.
 func (t *term) background(what string, fn func() error) {
 	if t.ctx.Err() != nil {
@@ -208,56 +218,4 @@ func (t *term) tickLocks() {
 	for sleep(t.ctx, time.Second, nil) {
 		t.step(func() { t.answerLocks(t.locks.Tick()) })
 	}
-}
-
-// persist, which runs without mu, repeats fn until it succeeds or ctx ends.
-func (t *term) persist(ctx context.Context, what string, fn func() error) error {
-	for pause := retryPause; ; pause = min(2*pause, maxRetryPause) {
-		err := fn()
-		if err == nil {
-			return nil
-		}
-		if pause == maxRetryPause && ctx.Err() == nil {
-			t.warn(what, err)
-		}
-		if !sleep(ctx, pause, nil) {
-			return ctx.Err()
-		}
-	}
-}
-
-const (
-	retryPause    = 20 * time.Millisecond
-	maxRetryPause = 2 * time.Second
-)
-
-// A signal wakes one goroutine, now or when it next sleeps.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
-// sleep waits for d or for early, which may be nil. It reports whether ctx is live.
-func sleep(ctx context.Context, d time.Duration, early <-chan struct{}) bool {
-	select {
-	case <-time.After(d):
-	case <-early:
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
-}
-
-// wait is sleep without a time limit.
-func wait(ctx context.Context, event <-chan struct{}) bool {
-	select {
-	case <-event:
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
 }
