@@ -33,6 +33,10 @@ var (
 	lossKey     = []byte("n/loss")
 )
 
+// restoredKey holds the generation that the last restore gave every file. A file
+// that still has it has not been written since.
+var restoredKey = []byte("n/restored")
+
 func key(tag byte, name string, numbers ...uint64) []byte {
 	k := append(make([]byte, 0, 1+8*len(numbers)+len(name)), tag)
 	for _, n := range numbers {
@@ -48,6 +52,8 @@ func tail(k []byte, n int) []byte   { return k[1+8*n:] }
 func under(tag byte, numbers ...uint64) fdb.Range { return fdb.PrefixRange(key(tag, "", numbers...)) }
 
 func idKey(tag byte, id dfs.InodeID) []byte { return key(tag, "", uint64(id)) }
+
+func isIDKey(k []byte, tag byte) bool { return len(k) == 1+8 && k[0] == tag }
 
 func entryKey(n Name) []byte {
 	return key(entryTag, n.Name, uint64(n.Dir), uint64(dfs.CookieOf(n.Name)))

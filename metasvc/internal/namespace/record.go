@@ -28,6 +28,14 @@ func decode(key, value []byte, v codec.Value) error {
 	return nil
 }
 
+// newerOnly returns an error of decode unless it only says that a record is damaged.
+func newerOnly(err error) error {
+	if err != nil && dfs.CodeOf(err) == dfs.ErrVersion {
+		return err
+	}
+	return nil
+}
+
 // signed codes a number as its two's complement.
 func signed(c *codec.Codec, v *int64) {
 	u := uint64(*v)

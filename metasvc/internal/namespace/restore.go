@@ -9,10 +9,6 @@ import (
 	"github.com/dfs/dfs/internal/dfs"
 )
 
-// restoredKey holds the generation that the last restore gave every file. A file
-// that still has it has not been written since.
-var restoredKey = []byte("n/restored")
-
 // A restored store takes its inode serials from the clock. The rate is more than
 // any cluster uses, and leaves serials for 69 years.
 const serialsPerMilli = 1 << 10
@@ -78,8 +74,6 @@ func (r *Restorer) Rewrite(kv fdb.KeyValue) ([]byte, error) {
 	return nil, nil
 }
 
-func isIDKey(k []byte, tag byte) bool { return len(k) == 1+8 && k[0] == tag }
-
 func (r *Restorer) inode(kv fdb.KeyValue) ([]byte, error) {
 	var in Inode
 	if err := decode(kv.Key, kv.Value, &in); err != nil || !in.IsFile() {
@@ -99,14 +93,6 @@ func doom(kv fdb.KeyValue) ([]byte, error) {
 	}
 	c.State = Doomed
 	return encode(&c), nil
-}
-
-// newerOnly returns an error of decode unless it only says that a record is damaged.
-func newerOnly(err error) error {
-	if err != nil && dfs.CodeOf(err) == dfs.ErrVersion {
-		return err
-	}
-	return nil
 }
 
 // Finish returns the pairs that complete the namespace in a store with the given
