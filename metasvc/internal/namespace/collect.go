@@ -30,11 +30,7 @@ func (s *Store) ScanOrphans(ctx context.Context, fn func([]dfs.InodeID)) error {
 // Collect deletes those of the inodes that have no name; no client may have them
 // pinned. It returns the remains of all of them, also from an earlier attempt.
 func (tx *Tx) Collect(ids []dfs.InodeID, applied Expiries) []Remains {
-	keys := make([][]byte, len(ids))
-	for i, id := range ids {
-		keys[i] = idKey(inodeTag, id)
-	}
-	tx.fetch(keys)
+	tx.fetch(inodeKeys(ids))
 
 	var all []Remains
 	for _, id := range ids {

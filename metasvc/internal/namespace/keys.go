@@ -55,6 +55,14 @@ func idKey(tag byte, id dfs.InodeID) []byte { return key(tag, "", uint64(id)) }
 
 func isIDKey(k []byte, tag byte) bool { return len(k) == 1+8 && k[0] == tag }
 
+func inodeKeys(ids []dfs.InodeID) [][]byte {
+	keys := make([][]byte, len(ids))
+	for i, id := range ids {
+		keys[i] = idKey(inodeTag, id)
+	}
+	return keys
+}
+
 func entryKey(n Name) []byte {
 	return key(entryTag, n.Name, uint64(n.Dir), uint64(dfs.CookieOf(n.Name)))
 }

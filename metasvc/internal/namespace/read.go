@@ -89,10 +89,7 @@ func (tx *Tx) Inodes(ids []dfs.InodeID) []*Inode {
 	if len(ids) == 0 {
 		return nil
 	}
-	keys := make([][]byte, len(ids))
-	for i, id := range ids {
-		keys[i] = idKey(inodeTag, id)
-	}
+	keys := inodeKeys(ids)
 	values, err := tx.reader.GetMany(keys...)
 	if !tx.ok(err) {
 		return nil

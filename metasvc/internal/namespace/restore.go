@@ -49,9 +49,8 @@ func (r *Restorer) Rewrite(kv fdb.KeyValue) ([]byte, error) {
 		if err := decode(kv.Key, kv.Value, &version); err != nil {
 			return nil, err
 		}
-		if version != formatVersion {
-			return nil, dfs.ErrVersion.Errorf("the file system's metadata has format %d, and this dfs knows %d: use a newer dfs",
-				version, formatVersion)
+		if err := checkVersion(version); err != nil {
+			return nil, err
 		}
 		r.formatted = true
 	case bytes.Equal(kv.Key, serialKey):

@@ -71,15 +71,19 @@ func Format(ctx context.Context, db fdb.Store, uid, gid uint32) error {
 func (s *Store) CheckFormat(ctx context.Context) error {
 	return s.View(ctx, func(tx *Tx) error {
 		var version numeral
-		switch {
-		case !tx.load(formatKey, &version):
+		if !tx.load(formatKey, &version) {
 			return dfs.ErrNotFound.Errorf("the metadata store holds no file system: run dfs init")
-		case version != formatVersion:
-			return dfs.ErrVersion.Errorf("the file system's metadata has format %d, and this dfs knows %d: use a newer dfs",
-				version, formatVersion)
 		}
-		return nil
+		return checkVersion(version)
 	})
+}
+
+func checkVersion(version numeral) error {
+	if version != formatVersion {
+		return dfs.ErrVersion.Errorf("the file system's metadata has format %d, and this dfs knows %d: use a newer dfs",
+			version, formatVersion)
+	}
+	return nil
 }
 
 // Sync returns once every commit that has returned is on disk.
