@@ -17,18 +17,10 @@ func Restore(kv fdb.KeyValue, now time.Time) ([]byte, error) {
 	if string(kv.Key) != rosterKey {
 		return kv.Value, nil
 	}
-	r, err := readRoster(oneValue{value: kv.Value})
+	r, err := decodeRoster(kv.Value)
 	if err != nil {
 		return nil, err
 	}
 	r.Members, r.Version = nil, max(r.Version, uint64(now.UnixMilli()))
 	return json.Marshal(r)
 }
-
-// oneValue is a store in which every key has the same value.
-type oneValue struct {
-	fdb.Reader
-	value []byte
-}
-
-func (o oneValue) Get([]byte) ([]byte, error) { return o.value, nil }

@@ -40,12 +40,20 @@ type member struct {
 
 func readRoster(r fdb.Reader) (*roster, error) {
 	value, err := r.Get([]byte(rosterKey))
-	if value == nil || err != nil {
-		return &roster{Format: rosterFormat}, err
+	if err != nil {
+		return nil, err
+	}
+	return decodeRoster(value)
+}
+
+// decodeRoster takes nil for the empty roster of a new store.
+func decodeRoster(value []byte) (*roster, error) {
+	if value == nil {
+		return &roster{Format: rosterFormat}, nil
 	}
 	// Unmarshal fills in what it can, so a newer format is named whatever its shape.
 	var stored roster
-	err = json.Unmarshal(value, &stored)
+	err := json.Unmarshal(value, &stored)
 	switch {
 	case stored.Format > rosterFormat:
 		return nil, dfs.ErrVersion.Errorf("the list of meta servers has format %d, and this dfs reads up to %d: upgrade it",
