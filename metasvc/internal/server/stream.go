@@ -22,8 +22,9 @@ const (
 // errFarewell ends a stream whose last reply has been sent.
 var errFarewell = errors.New("the stream is finished")
 
-// A stream is one call of Session. Its handler sends, and a second goroutine
-// receives, so that ending the stream never waits for the client.
+// A stream is one call of Session. A worker sends its own reply, and the handler
+// whatever else is queued. A second goroutine receives, so that the handler can
+// end the stream without a word from the client.
 type stream struct {
 	term    *term
 	session *session
@@ -39,9 +40,9 @@ type stream struct {
 	held     []*wire.Request // until the grace is over
 	events   uint64          // queued so far
 	frames   []*wire.ServerFrame
-	weight   int // of the last frame
-	noted    bool
-	sending  bool
+	weight   int               // of the last frame
+	noted    bool              // it is in term.unsent
+	sending  bool              // some goroutine is in flush
 	timings  map[uint64]timing // by the request's id
 }
 

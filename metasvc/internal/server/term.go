@@ -138,7 +138,8 @@ func (t *term) unlock() {
 	t.mu.Unlock()
 }
 
-// finishStep performs the step's effects, and has every stream but own send.
+// finishStep performs the step's effects, and wakes each stream that has new events.
+// The caller itself flushes own, which may be nil.
 func (t *term) finishStep(own *stream) {
 	effects := t.tokens.Effects()
 	for _, m := range effects.Messages {

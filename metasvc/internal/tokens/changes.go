@@ -16,8 +16,7 @@ type View struct {
 	own   instant // the end of the reader's own mutation, whose result it knows
 }
 
-// Now returns the view of a read that starts after this call. A driver that has
-// an inode's latest committed record in memory may use it for that as well.
+// Now returns the view of a read that starts after this call.
 func (t *Table) Now() View { return View{since: t.clock} }
 
 // Changed reports whether a Commit or a mutation of the inode may have finished

@@ -21,7 +21,8 @@
 // streams, and grant nothing for their requests. After a start, every recorded
 // session must have reclaimed or expired before anything but a Commit runs.
 // [Table.Expire] and [Table.Close] end a session. After an expiry, trim those of
-// [Table.Unchecked] whose stamp is old, as an Acquire does.
+// [Table.Unchecked] whose stamp is old, as an Acquire does. An inode's stamp is the
+// count of expiries at which it was last known to be clean.
 //
 // # A read
 //
@@ -57,7 +58,11 @@
 //		wait for request
 //		view := t.Now()
 //		read the inode; if that fails for good, t.Cancel(request)
-//		if it has a trim record, or write && !t.Clean(inode) && its stamp is old {
+//		if it has a trim record {
+//			finish the trim, as a mutation
+//			continue
+//		}
+//		if write && !t.Clean(inode) && its stamp is old {
 //			barrier := t.Freeze(inode)
 //			wait for barrier
 //			read it again, and trim and stamp it if it still needs that
