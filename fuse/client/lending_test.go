@@ -27,6 +27,7 @@ func newGrownFile(t *testing.T) grownFile {
 	t.Cleanup(handle.Release)
 	f := grownFile{x, m, entry.Inode, handle}
 	f.growTo(1)
+	m.kernel.attrDrops.Store(0)
 	f.lend()
 	return f
 }
