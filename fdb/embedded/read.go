@@ -1,10 +1,12 @@
 package embedded
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -84,6 +86,9 @@ func (r reader) Get(key []byte) (value []byte, err error) {
 func (r reader) GetMany(keys ...[]byte) ([][]byte, error) {
 	values := make([][]byte, len(keys))
 	err := r.txn.reading(func() (err error) {
+		if len(keys) >= minSweep && len(r.txn.writes) == 0 {
+			return r.sweep(keys, values)
+		}
 		for i := 0; i < len(keys) && err == nil; i++ {
 			values[i], err = r.get(keys[i])
 		}
@@ -93,6 +98,35 @@ func (r reader) GetMany(keys ...[]byte) ([][]byte, error) {
 		return nil, err
 	}
 	return values, nil
+}
+
+// minSweep is the number of keys from which one iterator beats a search for each.
+const minSweep = 32
+
+// sweep reads stored keys in their order, so that each search starts near the last.
+func (r reader) sweep(keys, values [][]byte) error {
+	order := make([]int, len(keys))
+	for i, key := range keys {
+		if order[i] = i; r.conflicts {
+			r.txn.reads = append(r.txn.reads, keySpan(key))
+		}
+	}
+	slices.SortFunc(order, func(a, b int) int { return bytes.Compare(keys[a], keys[b]) })
+	it, err := r.txn.view.snapshot.NewIter(nil)
+	if err != nil {
+		return err
+	}
+	for _, i := range order {
+		r.txn.keyBuf = dataKey(r.txn.keyBuf, string(keys[i]))
+		if it.SeekPrefixGE(r.txn.keyBuf) {
+			value, _ := it.ValueAndErr() // The iterator keeps the error.
+			values[i] = clone(value)
+		}
+		if it.Error() != nil { // The next search would clear it.
+			break
+		}
+	}
+	return it.Close()
 }
 
 func (r reader) GetRange(keys fdb.Range, opts fdb.RangeOptions) ([]fdb.KeyValue, error) {

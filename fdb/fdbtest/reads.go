@@ -3,6 +3,7 @@ package fdbtest
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"math"
 
@@ -28,6 +29,36 @@ func testPointReads(s *session) {
 		s.Fatalf("GetMany gave %#v", values)
 	}
 	s.ok(s.store.Sync(s.ctx))
+}
+
+// testManyPointReads asks for more keys than an engine would look up one by one.
+func testManyPointReads(s *session) {
+	var keys, want [][]byte
+	s.write(func(tx fdb.Txn) {
+		keys, want = nil, nil
+		for i := range 300 {
+			n := i * 37 % 200 // out of order, and some twice
+			key := fmt.Append(nil, n)
+			value := [][]byte{nil, {}, key}[n%3]
+			if keys, want = append(keys, key), append(want, value); value != nil {
+				tx.Set(key, value)
+			}
+		}
+	})
+	tx := s.pinned()
+	s.put("0=later 2=later")
+	got, err := tx.GetMany(keys...)
+	s.ok(err)
+	for i, key := range keys {
+		if string(got[i]) != string(want[i]) || (got[i] == nil) != (want[i] == nil) {
+			s.Fatalf("GetMany gave %#v for %q, want %#v", got[i], key, want[i])
+		}
+	}
+	tx.Set([]byte("z"), nil)
+	if _, err := tx.Commit(); !errors.Is(err, fdb.ErrConflict) {
+		s.ok(err)
+		s.Error("a change of the keys that were read caused no conflict")
+	}
 }
 
 func testRangeReads(s *session) {

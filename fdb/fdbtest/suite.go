@@ -25,6 +25,7 @@ var contract = []struct {
 	run  func(*session)
 }{
 	{"PointReads", testPointReads},
+	{"ManyPointReads", testManyPointReads},
 	{"RangeReads", testRangeReads},
 	{"ReadYourWrites", testReadYourWrites},
 	{"LargeRanges", testLargeRanges},
