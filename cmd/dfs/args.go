@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 
@@ -25,6 +26,26 @@ func required(c *cli.Context, name string) (string, error) {
 		return value, nil
 	}
 	return "", usageError(c, fmt.Errorf("give --%s or set %s", name, envOf(name)[0]), false)
+}
+
+// oneOf returns which of the flags is given. One that is typed overrides those that
+// come from the environment.
+func oneOf(c *cli.Context, names ...string) (string, error) {
+	var given, typed []string
+	for _, name := range names {
+		if value := c.String(name); value != "" {
+			if given = append(given, name); value != os.Getenv(envOf(name)[0]) {
+				typed = append(typed, name)
+			}
+		}
+	}
+	if len(typed) > 0 {
+		given = typed
+	}
+	if len(given) != 1 {
+		return "", usageError(c, fmt.Errorf("give exactly one of --%s", strings.Join(names, ", --")), false)
+	}
+	return given[0], nil
 }
 
 // flagsFirst moves a command's flags ahead of its arguments. The parser stops

@@ -5,23 +5,16 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"os"
 	"path/filepath"
-	"strings"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/urfave/cli/v2"
 
 	"github.com/dfs/dfs/fdb"
-	"github.com/dfs/dfs/fdb/remote"
-	"github.com/dfs/dfs/internal/allinone"
 	"github.com/dfs/dfs/internal/dump"
-	"github.com/dfs/dfs/internal/keys"
 	"github.com/dfs/dfs/internal/pebbledb"
-	"github.com/dfs/dfs/internal/routing"
-	"github.com/dfs/dfs/internal/wire"
 )
 
 func dumpCommand() *cli.Command {
@@ -75,64 +68,6 @@ func printDumpJSON(c *cli.Context, summary dump.Summary) error {
 		Time    time.Time `json:"time"`
 		Records uint64    `json:"records"`
 	}{summary.Cluster, summary.Time.UTC().Truncate(time.Second), summary.Records}) // A dump keeps no finer time.
-}
-
-// oneOf returns which of the flags is given. One that is typed overrides those that
-// come from the environment.
-func oneOf(c *cli.Context, names ...string) (string, error) {
-	var given, typed []string
-	for _, name := range names {
-		if value := c.String(name); value != "" {
-			if given = append(given, name); value != os.Getenv(envOf(name)[0]) {
-				typed = append(typed, name)
-			}
-		}
-	}
-	if len(typed) > 0 {
-		given = typed
-	}
-	if len(given) != 1 {
-		return "", usageError(c, fmt.Errorf("give exactly one of --%s", strings.Join(names, ", --")), false)
-	}
-	return given[0], nil
-}
-
-func warnings(c *cli.Context) *slog.Logger {
-	return slog.New(slog.NewTextHandler(c.App.ErrWriter, &slog.HandlerOptions{Level: slog.LevelWarn}))
-}
-
-func useFolderStore(c *cli.Context, use func(fdb.Store) error) error {
-	return allinone.UseStore(c.String("dir"), warnings(c), use)
-}
-
-func useDatabase(c *cli.Context, use func(fdb.Store) error) error {
-	store, err := openStore(c)
-	if err != nil {
-		return err
-	}
-	return errors.Join(use(store), store.Close())
-}
-
-func useRunningStore(c *cli.Context, use func(fdb.Store) error) error {
-	return useCluster(c, func(_ *routing.Watcher, _ *keys.Key, store fdb.Store) error { return use(store) })
-}
-
-// useCluster reaches the running cluster that adminFlags name, and its store.
-func useCluster(c *cli.Context, use func(*routing.Watcher, *keys.Key, fdb.Store) error) error {
-	cluster, err := connect(c)
-	if err != nil {
-		return err
-	}
-	defer cluster.Close()
-	key, err := loadKey(c)
-	if err != nil {
-		return err
-	}
-	store, err := remote.Open(c.Context, key, func() []*wire.MetaServer { return cluster.Current().MetaServers() })
-	if err != nil {
-		return err
-	}
-	return errors.Join(use(cluster, key, store), store.Close())
 }
 
 // writeWhole gives path all that write writes, on disk, or leaves it as it was. A

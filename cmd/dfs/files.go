@@ -110,24 +110,14 @@ func report[T any](r *fileRun, err error, describe func(fileops.Progress, failur
 	return cmp.Or(err, printJSON(r.Context, describe(r.job.Progress(), failures)))
 }
 
-func switchFlag(name, short, usage string) cli.Flag {
-	return &cli.BoolFlag{Name: name, Aliases: []string{short}, Usage: usage, DisableDefaultText: true}
-}
-
 func noClobberFlag() cli.Flag {
 	return switchFlag("no-clobber", "n", "leave files that exist at the destination")
 }
 
 func jobsFlag() cli.Flag {
-	const most = 1024
 	return &cli.IntFlag{
 		Name: "jobs", Aliases: []string{"j"}, Value: fileops.DefaultParallel, Base: 10, Usage: "work on `N` files at once",
-		Action: func(_ *cli.Context, n int) error {
-			if n < 1 || n > most {
-				return fmt.Errorf("--jobs %d: want from 1 to %d", n, most)
-			}
-			return nil
-		},
+		Action: wantRange("jobs", 1, 1024),
 	}
 }
 

@@ -22,6 +22,24 @@ func stringFlag(name, value, usage string) cli.Flag {
 	return &cli.StringFlag{Name: name, Value: value, Usage: usage, EnvVars: envOf(name)}
 }
 
+func switchFlag(name, short, usage string) cli.Flag {
+	return &cli.BoolFlag{Name: name, Aliases: []string{short}, Usage: usage, DisableDefaultText: true}
+}
+
+func countFlag(name string, value, least, most int, usage string) cli.Flag {
+	return &cli.IntFlag{Name: name, Value: value, Base: 10, Usage: usage, EnvVars: envOf(name), Action: wantRange(name, least, most)}
+}
+
+// wantRange makes the action of a flag whose value runs from least to most.
+func wantRange(name string, least, most int) func(*cli.Context, int) error {
+	return func(_ *cli.Context, n int) error {
+		if n < least || n > most {
+			return fmt.Errorf("--%s %d: want from %d to %d", name, n, least, most)
+		}
+		return nil
+	}
+}
+
 func clusterFlag() cli.Flag {
 	return stringFlag("cluster", "", "the mgmtd addresses, as comma-separated `ADDRS`")
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/dfs/dfs/internal/dfs"
 	"github.com/dfs/dfs/internal/setup"
+	"github.com/dfs/dfs/mgmtd"
 )
 
 func initCommand() *cli.Command {
@@ -54,4 +55,15 @@ func runInit(c *cli.Context) error {
 	fmt.Fprintf(c.App.Writer, "Made the cluster. Start `dfs mgmtd`, `dfs meta` and `dfs storage` with %s, and mount with %s.\n",
 		printable(adminKey), printable(clientKey))
 	return nil
+}
+
+// newClusterFlags are the choices that are made when a cluster is formatted.
+func newClusterFlags() []cli.Flag {
+	return []cli.Flag{
+		&cli.IntFlag{
+			Name: "replicas", Value: setup.DefaultReplicas, Base: 10, EnvVars: envOf("replicas"), Usage: "keep `N` copies of each chunk",
+			Action: func(_ *cli.Context, n int) error { return mgmtd.CheckReplicas(n) },
+		},
+		&cli.BoolFlag{Name: "encrypt-data", EnvVars: envOf("encrypt-data"), Usage: "encrypt files' bytes on the network, as metadata always is"},
+	}
 }

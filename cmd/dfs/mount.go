@@ -132,13 +132,18 @@ func serveMount(ctx context.Context, server *fuse.Server, log *slog.Logger) (err
 	select {
 	case err = <-unmounted:
 	case <-ctx.Done():
-		bounded, cancel := context.WithTimeout(context.WithoutCancel(ctx), unmountTimeout)
-		defer cancel()
-		err = server.Unmount(bounded)
+		err = unmount(ctx, server)
 	}
 	if err != nil {
 		return fmt.Errorf("unmount: %w", err)
 	}
 	log.Info("unmounted")
 	return nil
+}
+
+// unmount writes back although a signal has cancelled ctx.
+func unmount(ctx context.Context, server *fuse.Server) error {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), unmountTimeout)
+	defer cancel()
+	return server.Unmount(ctx)
 }

@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/urfave/cli/v2"
 
@@ -176,7 +175,7 @@ func drainNode(ctx context.Context, c *cli.Context, w *routing.Watcher) error {
 		return printDone(c, reply, "The %v is draining.", node)
 	}
 	id := routing.NodeName(node.ID)
-	err = showProgress(c, w, func(status *clusterStatus) (string, error) {
+	err = followStatus(c, w, func(status *clusterStatus) (string, error) {
 		reply.RoutingNumber = status.Routing
 		i := slices.IndexFunc(status.Nodes, func(n nodeInfo) bool { return n.ID == id })
 		if i < 0 || status.Nodes[i].Targets == 0 {
@@ -196,33 +195,6 @@ func drainNode(ctx context.Context, c *cli.Context, w *routing.Watcher) error {
 		return err
 	}
 	return printDone(c, reply, "The %v is drained. Finish with `dfs node remove %s`.", node, id)
-}
-
-// showProgress prints what describe makes of the cluster's status whenever that
-// changes, until it is empty.
-func showProgress(c *cli.Context, w *routing.Watcher, describe func(*clusterStatus) (string, error)) error {
-	var last string
-	for pause := 20 * time.Millisecond; ; pause = min(pause*3/2, time.Second) {
-		status, err := fetchStatus(c.Context, w)
-		if c.Err() != nil {
-			return errors.New("interrupted; the cluster goes on with it")
-		}
-		if err != nil {
-			return err
-		}
-		line, err := describe(status)
-		if line == "" || err != nil {
-			return err
-		}
-		if line != last && !c.Bool("json") {
-			fmt.Fprintln(c.App.Writer, line)
-		}
-		last = line
-		select {
-		case <-time.After(pause):
-		case <-c.Done():
-		}
-	}
 }
 
 func removeNode(ctx context.Context, c *cli.Context, w *routing.Watcher) error {

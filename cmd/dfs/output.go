@@ -5,13 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
-	"strconv"
 	"strings"
 	"text/tabwriter"
-	"unicode"
 	"unicode/utf8"
 
 	"github.com/urfave/cli/v2"
+
+	"github.com/dfs/dfs/internal/wire"
 )
 
 // printJSON writes what a command reports under --json.
@@ -50,21 +50,22 @@ func printTable(c *cli.Context, rows [][]string) error {
 	return w.Flush()
 }
 
-// printable quotes text that a terminal would act on rather than show.
-func printable(text string) string {
-	if utf8.ValidString(text) && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
-		return text
+func orDash(text string) string {
+	if text == "" {
+		return "-"
 	}
-	return strconv.Quote(text)
+	return text
 }
 
-// shellWord quotes text for a command that the user may paste into a shell.
-func shellWord(text string) string {
-	special := func(r rune) bool {
-		return !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune("/.,:_-+=@", r)
+// printDone reports a request that has taken effect.
+func printDone(c *cli.Context, reply *wire.RoutingReply, format string, args ...any) error {
+	message := fmt.Sprintf(format, args...)
+	if c.Bool("json") {
+		return printJSON(c, struct {
+			Routing uint64 `json:"routing"`
+			Message string `json:"message"`
+		}{reply.RoutingNumber, message})
 	}
-	if text != "" && !strings.ContainsFunc(text, special) {
-		return text
-	}
-	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+	fmt.Fprintln(c.App.Writer, printable(message))
+	return nil
 }

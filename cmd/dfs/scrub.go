@@ -64,7 +64,7 @@ func scrub(ctx context.Context, c *cli.Context, w *routing.Watcher) error {
 		return printDone(c, reply, "The scrub has started.")
 	}
 	var sum scrubResult
-	err = showProgress(c, w, func(status *clusterStatus) (string, error) {
+	err = followStatus(c, w, func(status *clusterStatus) (string, error) {
 		var busy int
 		if sum, busy = sumScrubs(status.Nodes, only); busy == 0 {
 			return "", nil

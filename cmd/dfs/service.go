@@ -13,9 +13,7 @@ import (
 
 	"github.com/dfs/dfs/internal/httpport"
 	"github.com/dfs/dfs/internal/keys"
-	"github.com/dfs/dfs/internal/setup"
 	"github.com/dfs/dfs/internal/transport"
-	"github.com/dfs/dfs/mgmtd"
 )
 
 // A daemon is what every service is given.
@@ -85,27 +83,6 @@ func unlessSignalled(ctx context.Context, err error) error {
 		return nil
 	}
 	return err
-}
-
-// newClusterFlags are the choices that are made when a cluster is formatted.
-func newClusterFlags() []cli.Flag {
-	return []cli.Flag{
-		&cli.IntFlag{
-			Name: "replicas", Value: setup.DefaultReplicas, Base: 10, EnvVars: envOf("replicas"), Usage: "keep `N` copies of each chunk",
-			Action: func(_ *cli.Context, n int) error { return mgmtd.CheckReplicas(n) },
-		},
-		&cli.BoolFlag{Name: "encrypt-data", EnvVars: envOf("encrypt-data"), Usage: "encrypt files' bytes on the network, as metadata always is"},
-	}
-}
-
-func countFlag(name string, value, least, most int, usage string) cli.Flag {
-	check := func(_ *cli.Context, n int) error {
-		if n < least || n > most {
-			return fmt.Errorf("--%s %d: want from %d to %d", name, n, least, most)
-		}
-		return nil
-	}
-	return &cli.IntFlag{Name: name, Value: value, Base: 10, Usage: usage, EnvVars: envOf(name), Action: check}
 }
 
 func advertiseFlag() cli.Flag {

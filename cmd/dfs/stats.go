@@ -5,11 +5,9 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
 	"time"
 
 	"github.com/urfave/cli/v2"
-	"golang.org/x/sys/unix"
 
 	"github.com/dfs/dfs/fuse"
 	"github.com/dfs/dfs/internal/activity"
@@ -61,7 +59,6 @@ func runStats(c *cli.Context) error {
 	if c.Bool("total") {
 		return printActivity(c, activity.Between(fuse.Stats{}, last), "")
 	}
-	_, notTerminal := unix.IoctlGetTermios(int(os.Stdout.Fd()), unix.TCGETS)
 	ticks := time.Tick(interval)
 	for shown := uint(0); !c.IsSet("count") || shown < c.Uint("count"); shown++ {
 		select {
@@ -74,7 +71,7 @@ func runStats(c *cli.Context) error {
 			return err
 		}
 		separator := ""
-		if notTerminal == nil && !c.IsSet("count") {
+		if isTerminal(c.App.Writer) && !c.IsSet("count") {
 			separator = clearScreen
 		} else if shown > 0 {
 			separator = "\n"

@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -129,9 +128,7 @@ func serveUp(c *cli.Context, cfg allinone.Config, cluster *allinone.Cluster, mou
 	if server == nil {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(c.Context), unmountTimeout)
-	defer cancel()
-	return server.Unmount(ctx)
+	return unmount(c.Context, server)
 }
 
 func printWelcome(w io.Writer, cluster *allinone.Cluster, mountPoint, page string) {
