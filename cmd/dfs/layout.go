@@ -46,7 +46,7 @@ Example:
 				number("chunk-size", "cut files into chunks of `SIZE`, a power of two from 64K to 64M"),
 				number("stripe-size", "put `N` chunks in a row on one chain"),
 				number("chain-count", "spread each file over `N` chains"),
-				number("base", "start every file at position `N` of the table (the kind range)"),
+				number("base", "make it the kind range, at position `N` of the table; each file still gets a start of its own"),
 				number("chains", "use the chains with these comma-separated `IDS` (the kind list)"),
 				number("seed", "shuffle --chains by the seed `N`"),
 				jsonFlag(),
