@@ -23,6 +23,10 @@ contents:
   - {src: "${STAGE}/dfs.bash", dst: /usr/share/bash-completion/completions/dfs, expand: true}
   - {src: "${STAGE}/dfs.zsh", dst: /usr/share/zsh/vendor-completions/_dfs, expand: true, packager: deb}
   - {src: "${STAGE}/dfs.zsh", dst: /usr/share/zsh/site-functions/_dfs, expand: true, packager: rpm}
+  - {dst: /usr/share/dfs, type: dir}
+  - {src: deploy/prometheus.yml, dst: /usr/share/dfs/prometheus.yml}
+  - {src: deploy/alerts.yml, dst: /usr/share/dfs/alerts.yml}
+  - {src: deploy/grafana, dst: /usr/share/dfs/grafana, type: tree}
   - {src: docs, dst: /usr/share/doc/dfs, type: tree}
   - {src: LICENSE, dst: /usr/share/doc/dfs/copyright}
 scripts:
