@@ -1,4 +1,4 @@
-# Prometheus rules for dfs. docs/monitoring.md says what each alert asks of the operator.
+# Prometheus rules for dfs. docs/operations.md says what each alert asks of the operator.
 #
 # Only the leading mgmtd gives the dfs_cluster_ metrics. The rules drop its own
 # labels, so that a change of leader does not start an alert over.
