@@ -23,7 +23,7 @@ type Cut struct {
 // returns. From then on the chain refuses writes of an older generation, and
 // ignores cuts of this one or an older. It needs the admin key.
 func (c *Client) Cut(ctx context.Context, chain dfs.ChainID, cut Cut) error {
-	if !datawire.ValidChunkSize(cut.ChunkSize) {
+	if !dfs.ValidChunkSize(cut.ChunkSize) {
 		return fmt.Errorf("chunk size %d: %w", cut.ChunkSize, dfs.ErrInvalid)
 	}
 	_, err := c.atHead(ctx, chain, func(to datawire.Route) datawire.Message {

@@ -163,7 +163,7 @@ func read(c *datawire.Conn, request *datawire.Read, offset uint32, buf []byte) e
 
 // Extents returns the bytes of a file that a chain stores, rounded out to pages.
 func (c *Client) Extents(ctx context.Context, chain dfs.ChainID, inode dfs.InodeID, chunkSize uint64) (dfs.Spans, error) {
-	if !datawire.ValidChunkSize(chunkSize) {
+	if !dfs.ValidChunkSize(chunkSize) {
 		return nil, fmt.Errorf("chunk size %d: %w", chunkSize, dfs.ErrInvalid)
 	}
 	var all dfs.Spans

@@ -94,12 +94,7 @@ func inodesFields(inodes *[]dfs.InodeID, c *codec.Codec) {
 
 func chunkSizeFields(size *uint64, c *codec.Codec) {
 	codec.Uint(c, size)
-	c.Require(ValidChunkSize(*size))
-}
-
-// ValidChunkSize reports whether a file can have chunks of that size.
-func ValidChunkSize(size uint64) bool {
-	return dfs.MinChunkSize <= size && size <= dfs.MaxChunkSize && size&(size-1) == 0
+	c.Require(dfs.ValidChunkSize(*size))
 }
 
 // A ConnID names a connection at its server.

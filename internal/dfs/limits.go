@@ -22,3 +22,8 @@ const (
 	MaxXattrList  = 64 << 10 // all of one inode's names, each with its NUL
 	MaxXattrTotal = 1 << 20  // all of one inode's names and values
 )
+
+// ValidChunkSize reports whether a file can have chunks of that size.
+func ValidChunkSize(size uint64) bool {
+	return MinChunkSize <= size && size <= MaxChunkSize && size&(size-1) == 0
+}

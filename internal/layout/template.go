@@ -79,7 +79,7 @@ func checkList(t *wire.Layout, table *routing.Table) error {
 }
 
 func checkChunkSize(size uint32) error {
-	if size < dfs.MinChunkSize || size > dfs.MaxChunkSize || size&(size-1) != 0 {
+	if !dfs.ValidChunkSize(uint64(size)) {
 		return dfs.ErrInvalid.Errorf("the chunk size is %d bytes, and must be a power of two from %d KiB to %d MiB",
 			size, dfs.MinChunkSize>>10, dfs.MaxChunkSize>>20)
 	}
