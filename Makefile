@@ -25,7 +25,8 @@ GOTAGS = $(TAGS) pebblegozstd
 
 UNIT = $(shell go list ./... | grep -v /integration)
 # The integration tests spend their time waiting for leases, so more run at once than there are cores.
-INTEGRATION = CGO_ENABLED=$(CGO) go test -tags '$(GOTAGS)' -count=1 -parallel 6 -timeout $(TIMEOUT) $(TESTFLAGS)
+INTEGRATION = CGO_ENABLED=$(CGO) go test -tags '$(GOTAGS)' -count=1 -parallel $(PARALLEL) -timeout $(TIMEOUT) $(TESTFLAGS)
+PARALLEL ?= 6
 TIMEOUT ?= 30m
 RACE ?= -race
 
@@ -52,6 +53,9 @@ test-integration:
 test-long:
 	DFS_TEST_LONG=1 $(MAKE) test RACE= TIMEOUT=3h
 
+# Each test has an fdbserver of its own, which is busy where the embedded engine waits.
+test-fdb: PARALLEL = 3
+test-fdb: TIMEOUT = 1h
 test-fdb:
 	@command -v fdbserver >/dev/null && [ $(CGO) = 1 ] || { echo 'make test-fdb needs fdbserver on PATH and the headers of foundationdb-clients' >&2; exit 1; }
 	go test $(RACE) -tags '$(GOTAGS)' $(TESTFLAGS) ./fdb/...
