@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"log/slog"
-	"path/filepath"
 
 	"github.com/urfave/cli/v2"
 
@@ -47,16 +46,7 @@ func warnings(c *cli.Context) *slog.Logger {
 }
 
 func useFolderStore(c *cli.Context, use func(fdb.Store) error) error {
-	opened := false
-	err := allinone.UseStore(c.String("dir"), warnings(c), func(store fdb.Store) error {
-		opened = true
-		return use(store)
-	})
-	if !opened { // It may be in use, or no cluster's folder at all.
-		return err
-	}
-	// Opening the store makes files. If they stayed root's, a dfs up that runs as another user could not start.
-	return errors.Join(err, returnToOwner(filepath.Join(c.String("dir"), "meta")))
+	return allinone.UseStore(c.String("dir"), warnings(c), use)
 }
 
 func useDatabase(c *cli.Context, use func(fdb.Store) error) error {

@@ -32,7 +32,8 @@ func UseStore(dir string, log *slog.Logger, use func(fdb.Store) error) error {
 	if f.label == nil {
 		return errors.Join(fmt.Errorf("%s holds no cluster", dir), f.close())
 	}
-	return errors.Join(useStore(f.join(storeDir), log, use), f.close())
+	// Opening the store makes files. If they stayed root's, a dfs up that runs as another user could not start.
+	return errors.Join(useStore(f.join(storeDir), log, use), returnToOwner(f.join(storeDir)), f.close())
 }
 
 func useStore(path string, log *slog.Logger, use func(fdb.Store) error) error {

@@ -1,4 +1,4 @@
-package main
+package allinone
 
 import (
 	"io/fs"
