@@ -14,6 +14,7 @@ import (
 	"github.com/dfs/dfs/internal/chunk"
 	"github.com/dfs/dfs/internal/datawire"
 	"github.com/dfs/dfs/internal/dfs"
+	"github.com/dfs/dfs/internal/routing"
 	"github.com/dfs/dfs/internal/faultfs"
 )
 
@@ -152,8 +153,11 @@ func TestBrokenLinkIsRoutedAround(t *testing.T) {
 	c := newCluster(t, options{nodeTimeout: shortTimeout, setup: proxied})
 	c.write(1, chunkOf(1, 0), 0, noise(100))
 	tail, data := c.path(1)[2], noise(100)
+	before := c.watcher.Current().Chain(1).Version
 	tail.data.hold(true) // mgmtd still hears from it
 	c.write(1, chunkOf(1, 0), 0, data)
+	// The head may have heard of that before we have.
+	c.await("the chain has changed", func(s *routing.Snapshot) bool { return s.Chain(1).Version > before })
 	tail.thaw()
 	c.identical(1)
 	c.expect(1, chunkOf(1, 0), 0, data)
