@@ -49,6 +49,10 @@
 //	reply := Reply{session, event, t.Finish(hold)}
 //	t.Grant(reply, ...), t.GrantName(reply, ...)
 //
+// The mutator keeps its tokens only because it is waiting for the reply. So the
+// copies of a mutation run one at a time, and none starts once its stream has ended:
+// a later copy may have been refused.
+//
 // A Commit is the same with [Table.HoldLength], and never waits.
 //
 // # An Acquire

@@ -166,10 +166,11 @@ func (w *world) mutate(t *task, s stream, m *mutation) {
 	for m.running { // on an older stream
 		t.pause()
 	}
+	if !s.open() {
+		return
+	}
 	if m.applied {
-		if s.open() {
-			s.push(func() { s.answered(m) })
-		}
+		s.push(func() { s.answered(m) })
 		return
 	}
 	m.running = true
