@@ -55,7 +55,7 @@ func TestFaultRun(t *testing.T) {
 		judge(t, dir)
 		return
 	}
-	for _, program := range []string{"ip", "nft", "nsenter", "unshare"} {
+	for _, program := range []string{"ip", "tc", "nft", "nsenter", "unshare"} {
 		if _, err := exec.LookPath(program); err != nil {
 			unavailable(t, program+" is not on PATH")
 		}

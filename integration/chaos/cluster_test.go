@@ -33,7 +33,7 @@ const replicas = 3
 // A machine is one process on a host of its own.
 type machine struct {
 	*rig.Process
-	host
+	addr string
 	name string
 	role role
 }
@@ -52,6 +52,7 @@ type cluster struct {
 
 	dir      string   // holds the keys
 	addrs    []string // of mgmtd
+	hosts    int      // made so far
 	servers  []*machine
 	draining *machine
 	database *machine // nil on the embedded engine; it runs at the hub
@@ -61,7 +62,7 @@ type cluster struct {
 }
 
 func startCluster(t *testing.T, r *rig.Rig) *cluster {
-	c := &cluster{t: t, rig: r, net: newNetwork(t, r), dir: r.Mkdir("cluster")}
+	c := &cluster{t: t, rig: r, net: newNetwork(r), dir: r.Mkdir("cluster")}
 	if rig.OnFoundationDB() {
 		c.addFoundationHead()
 	} else {
@@ -87,9 +88,9 @@ func startCluster(t *testing.T, r *rig.Rig) *cluster {
 }
 
 func (c *cluster) addFoundationHead() {
-	c.rig.Host = hubAddr
+	c.rig.OpenHub()
 	db := c.rig.FoundationDB()
-	c.database = &machine{db.Process, host{addr: hubAddr}, string(fdbRole), fdbRole}
+	c.database = &machine{db.Process, c.rig.Host, string(fdbRole), fdbRole}
 	c.rig.Run(c.rig.Binary, "init", "--fdb", db.ClusterFile, "--dir", c.dir)
 	for range 2 {
 		c.addrs = append(c.addrs, c.addServer(mgmtdRole, "mgmtd", "--fdb", db.ClusterFile, "--key", c.adminKey()).listenAddr())
@@ -111,9 +112,10 @@ func (c *cluster) admin(args ...string) string {
 
 // newMachine prepares a dfs command on a new host.
 func (c *cluster) newMachine(r role, args ...string) *machine {
-	m := &machine{host: c.net.addHost(c.t), role: r}
-	m.name = fmt.Sprint(r, c.net.hosts)
-	m.Process = c.rig.Process(m.name, m.command(append([]string{c.rig.Binary}, args...)...)...)
+	host := c.rig.Machine()
+	c.hosts++
+	m := &machine{addr: host.Addr, name: fmt.Sprint(r, c.hosts), role: r}
+	m.Process = c.rig.Process(m.name, host.Command(append([]string{c.rig.Binary}, args...)...)...)
 	return m
 }
 
@@ -182,32 +184,7 @@ func (c *cluster) finishDrain() {
 	c.servers, c.draining = slices.DeleteFunc(c.servers, func(m *machine) bool { return m == node }), nil
 }
 
-// compareReplicas returns nil if every chain is at full strength, with the same
-// chunks on each target. They differ for a moment while a file is collected.
 func (c *cluster) compareReplicas() error {
-	ctx, cancel := context.WithTimeout(c.t.Context(), rig.Patience)
-	defer cancel()
-	for _, chain := range c.watcher.Current().Chains {
-		if len(chain.Serving()) != replicas {
-			return fmt.Errorf("chain %d has the targets %+v", chain.ID, chain.Targets)
-		}
-		var head []chainio.ChunkInfo
-		for i, target := range chain.Serving() {
-			chunks, err := c.storage.List(ctx, chain.ID, target.ID)
-			if err != nil {
-				return err
-			}
-			if i == 0 {
-				head = chunks
-			} else if !slices.Equal(chunks, head) {
-				return fmt.Errorf("chain %d: only the head has %+v, and only target %d has %+v",
-					chain.ID, without(head, chunks), target.ID, without(chunks, head))
-			}
-		}
-	}
-	return nil
-}
-
-func without[E comparable](all, these []E) []E {
-	return slices.DeleteFunc(slices.Clone(all), func(e E) bool { return slices.Contains(these, e) })
+	_, err := rig.CompareReplicas(c.watcher.Current(), c.storage)
+	return err
 }

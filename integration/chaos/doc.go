@@ -3,7 +3,7 @@
 // Afterwards the history of their calls must be one that a local disk could have
 // given, but for the unclosed writes of a client that died or expired.
 //
-// It needs root, and ip, nft, nsenter and unshare on PATH. Beside those of
+// It needs root, and ip, tc, nft, nsenter and unshare on PATH. Beside those of
 // package integration, these settings change a run:
 //
 //	DFS_TEST_DURATION=10m  cause faults for this long

@@ -107,7 +107,7 @@ func (r *run) freeze(m *machine) {
 
 // peers returns the machines that m might talk to.
 func (r *run) peers(m *machine) []*machine {
-	peers := without(r.machines(), []*machine{m})
+	peers := rig.Without(r.machines(), []*machine{m})
 	if m.role == metaRole || m.role == mgmtdRole {
 		peers = append(peers, r.database)
 	}

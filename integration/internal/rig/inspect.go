@@ -147,29 +147,44 @@ func (in *Inspector) metaCounters(addr string) *wire.MetaCounters {
 	return counters
 }
 
-// CheckReplicas fails unless every chain has three serving targets with the
-// same chunks. It returns the bytes in one copy. Nothing may be writing.
+// CheckReplicas is CompareReplicas for a cluster that nothing is writing to.
 func (in *Inspector) CheckReplicas() (stored int64) {
 	in.rig.t.Helper()
+	stored, err := CompareReplicas(in.WaitFor("healthy chains", (*routing.Snapshot).Healthy), in.storage)
+	in.rig.check(err)
+	return stored
+}
+
+// CompareReplicas fails unless every chain has three serving targets with the same
+// chunks, which differ for a moment while a file is collected. It returns the bytes in one copy.
+func CompareReplicas(s *routing.Snapshot, storage *chainio.Client) (stored int64, _ error) {
 	ctx, cancel := patient()
 	defer cancel()
-	for _, chain := range in.WaitFor("healthy chains", (*routing.Snapshot).Healthy).Chains {
+	for _, chain := range s.Chains {
 		if len(chain.Serving()) != 3 {
-			in.rig.t.Fatalf("chain %d has the targets %+v", chain.ID, chain.Targets)
+			return 0, fmt.Errorf("chain %d has the targets %+v", chain.ID, chain.Targets)
 		}
-		var first []chainio.ChunkInfo
-		for i, target := range chain.Targets {
-			chunks, err := in.storage.List(ctx, chain.ID, target.ID)
-			in.rig.check(err)
+		var head []chainio.ChunkInfo
+		for i, target := range chain.Serving() {
+			chunks, err := storage.List(ctx, chain.ID, target.ID)
+			if err != nil {
+				return 0, err
+			}
 			if i == 0 {
-				first = chunks
-			} else if !slices.Equal(chunks, first) {
-				in.rig.check(fmt.Errorf("chain %d: the head has %+v, and target %d has %+v", chain.ID, first, target.ID, chunks))
+				head = chunks
+			} else if !slices.Equal(chunks, head) {
+				return 0, fmt.Errorf("chain %d: only the head has %+v, and only target %d has %+v",
+					chain.ID, Without(head, chunks), target.ID, Without(chunks, head))
 			}
 		}
-		for _, chunk := range first {
+		for _, chunk := range head {
 			stored += int64(chunk.Pages) * dfs.PageSize
 		}
 	}
-	return stored
+	return stored, nil
+}
+
+// Without returns a copy of all that lacks these.
+func Without[E comparable](all, these []E) []E {
+	return slices.DeleteFunc(slices.Clone(all), func(e E) bool { return slices.Contains(these, e) })
 }

@@ -50,7 +50,8 @@ func (r *Rig) Machine() Machine {
 	return m
 }
 
-func (r *Rig) unlinkedMachine() Machine {
+// OpenHub makes the services that start from now on reachable from machines.
+func (r *Rig) OpenHub() {
 	r.t.Helper()
 	if why := NoMachines(); why != "" {
 		r.t.Fatalf("%s", why)
@@ -60,6 +61,11 @@ func (r *Rig) unlinkedMachine() Machine {
 		r.Run("ip", "address", "add", hubAddr+"/32", "dev", "lo")
 		r.Host = hubAddr
 	}
+}
+
+func (r *Rig) unlinkedMachine() Machine {
+	r.t.Helper()
+	r.OpenHub()
 	id := r.next()
 	device, subnet := fmt.Sprint("machine", id), fmt.Sprintf("10.%d.%d", id>>8, id&0xff)
 	m := Machine{Addr: subnet + ".2", rig: r, namespace: filepath.Join(r.Dir, device), device: device, gateway: subnet + ".1"}

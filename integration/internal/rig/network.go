@@ -42,7 +42,7 @@ func (p *Process) group() uint32 { return uint32(40000 + p.id) }
 func (p *Process) CutOff() {
 	p.rig.t.Helper()
 	// Packets vanish on arrival: a drop on the way out is reported to the sender.
-	p.rig.filter(fmt.Sprintf(`table inet cut%[1]d {
+	p.rig.Filter(fmt.Sprintf(`table inet cut%[1]d {
 		chain out { type filter hook output priority 0; meta skgid %[1]d meta mark set %[1]d; }
 		chain in { type filter hook input priority 0; meta mark %[1]d drop; }
 	}`, p.group()))
@@ -51,10 +51,11 @@ func (p *Process) CutOff() {
 // Reconnect undoes CutOff.
 func (p *Process) Reconnect() {
 	p.rig.t.Helper()
-	p.rig.filter(fmt.Sprintf("delete table inet cut%d", p.group()))
+	p.rig.Filter(fmt.Sprintf("delete table inet cut%d", p.group()))
 }
 
-func (r *Rig) filter(rules string) {
+// Filter runs nft commands in the Rig's namespace.
+func (r *Rig) Filter(rules string) {
 	r.t.Helper()
 	if !Namespaced() {
 		r.t.Fatalf("packets are filtered only in a network namespace of the test's own")
