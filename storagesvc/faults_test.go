@@ -14,8 +14,8 @@ import (
 	"github.com/dfs/dfs/internal/chunk"
 	"github.com/dfs/dfs/internal/datawire"
 	"github.com/dfs/dfs/internal/dfs"
-	"github.com/dfs/dfs/internal/routing"
 	"github.com/dfs/dfs/internal/faultfs"
+	"github.com/dfs/dfs/internal/routing"
 )
 
 // shortTimeout is how soon mgmtd notices a fault. On a busy machine it also sees
