@@ -65,17 +65,17 @@ func (m *machine) metrics(t *testing.T) string {
 	return string(text)
 }
 
-// print shows each gauge's peak in each third of its samples.
+// print shows each gauge's median and peak in each third of its samples.
 func (u usage) print(w io.Writer) {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "most in one process\t\tearly\tmidway\tlate")
+	fmt.Fprintln(table, "most in one process: median (peak)\t\tearly\tmidway\tlate")
 	for _, g := range slices.SortedFunc(maps.Keys(u), func(a, b gauge) int {
 		return slices.Compare([]string{string(a.role), a.resource}, []string{string(b.role), b.resource})
 	}) {
 		fmt.Fprintf(table, "%s\t%s", g.role, g.resource)
 		for readings, third := u[g], 0; third < 3; third++ {
 			if part := readings[(len(readings)*third+1)/3 : (len(readings)*(third+1)+1)/3]; len(part) > 0 {
-				fmt.Fprintf(table, "\t%d", slices.Max(part))
+				fmt.Fprintf(table, "\t%d (%d)", slices.Sorted(slices.Values(part))[len(part)/2], slices.Max(part))
 			} else {
 				fmt.Fprint(table, "\t-")
 			}
