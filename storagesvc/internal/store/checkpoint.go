@@ -174,6 +174,7 @@ func (s *Store) syncSnapshot(next *journal) (*snapshot, error) {
 	if err := s.Err(); err != nil {
 		return nil, err
 	}
+	defer s.files.io.synced(time.Now())
 	if err := s.files.sync(); err != nil {
 		return nil, s.Fail(err)
 	}

@@ -376,3 +376,14 @@ func TestOpenRefusesWhatItCannotTrust(t *testing.T) {
 		t.Errorf("a store without its index: %v", err)
 	}
 }
+
+func TestFlushByACheckpointIsCounted(t *testing.T) {
+	s, _ := openNew(t, testOptions(vfs.Default, 0))
+	defer s.Close()
+	put(t, s, Key{Target: 1}, 1)
+	before := s.IO().Syncs.Load()
+	must(t, s.Checkpoint())
+	if s.IO().Syncs.Load() == before {
+		t.Error("the count of flushes has not risen")
+	}
+}
