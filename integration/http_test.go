@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
 	"os"
@@ -27,28 +26,9 @@ func watchedHead(r *rig.Rig) (c *rig.Cluster, page string) {
 	return c, "http://" + c.Head[0].Argv[len(c.Head[0].Argv)-1] + "/"
 }
 
-// fetch returns the body, and an error unless the status is 200.
-func fetch(method, url string) (string, error) {
-	request, err := http.NewRequest(method, url, nil)
-	if err != nil {
-		return "", err
-	}
-	client := http.Client{Timeout: rig.Patience, Transport: &http.Transport{DisableKeepAlives: true}}
-	reply, err := client.Do(request)
-	if err != nil {
-		return "", err
-	}
-	defer reply.Body.Close()
-	body, err := io.ReadAll(reply.Body)
-	if reply.StatusCode != http.StatusOK {
-		err = errors.Join(err, fmt.Errorf("%s: %s: %s", url, reply.Status, body))
-	}
-	return string(body), err
-}
-
 func get(t *testing.T, url string) string {
 	t.Helper()
-	body, err := fetch(http.MethodGet, url)
+	body, err := rig.Fetch(http.MethodGet, url)
 	ok(t, err)
 	return body
 }
@@ -75,11 +55,11 @@ func TestHTTPPortsShowNoSecretsAndTakeNoChanges(t *testing.T) {
 		for _, url := range []string{page, "http://" + node + "/", "http://" + mount + "/"} {
 			wantEqual(t, url+"healthz", get(t, url+"healthz"), "ok\n")
 			for _, path := range []string{"", "metrics", "healthz", "discovery", "debug/pprof/cmdline", "static/"} {
-				body, err := fetch(http.MethodGet, url+path)
+				body, err := rig.Fetch(http.MethodGet, url+path)
 				if strings.HasSuffix(path, "cmdline") && err == nil || secret.MatchString(body) {
 					t.Errorf("%s%s shows %q", url, path, secret.FindString(body))
 				}
-				_, err = fetch(http.MethodPost, url+path)
+				_, err = rig.Fetch(http.MethodPost, url+path)
 				ok(t, contains(fmt.Sprint(err), "405"))
 			}
 		}
@@ -182,7 +162,7 @@ func TestLosingTheHeadShowsInHealthAndStats(t *testing.T) {
 		wantFailure(t, r, "check the address", c.AdminArgs("status")...)
 		for _, addr := range []string{node, mount} {
 			r.Eventually("a failing health check", func() error {
-				_, err := fetch(http.MethodGet, "http://"+addr+"/healthz")
+				_, err := rig.Fetch(http.MethodGet, "http://"+addr+"/healthz")
 				return errors.Join(contains(fmt.Sprint(err), "503"), contains(fmt.Sprint(err), "no lease"))
 			})
 		}
@@ -190,7 +170,7 @@ func TestLosingTheHeadShowsInHealthAndStats(t *testing.T) {
 		c.Start()
 		for _, addr := range []string{node, mount} {
 			r.Eventually("health", func() error {
-				_, err := fetch(http.MethodGet, "http://"+addr+"/healthz")
+				_, err := rig.Fetch(http.MethodGet, "http://"+addr+"/healthz")
 				return err
 			})
 		}

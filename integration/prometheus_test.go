@@ -54,7 +54,7 @@ func startPrometheus(t *testing.T, r *rig.Rig, page string) prometheus {
 
 // answers returns an error unless a query gives at least one number.
 func (p prometheus) answers(query string) error {
-	body, err := fetch(http.MethodGet, fmt.Sprintf("http://%s/api/v1/query?query=%s", p, url.QueryEscape(query)))
+	body, err := rig.Fetch(http.MethodGet, fmt.Sprintf("http://%s/api/v1/query?query=%s", p, url.QueryEscape(query)))
 	var reply struct {
 		Data struct{ Result []json.RawMessage }
 	}

@@ -79,8 +79,8 @@ func (r *run) crash(c *client) {
 	r.collectExpiries(c)
 	from := history.Now()
 	// It may have expired and not yet heard so, if it has not been seen at work since a long fault.
-	if n := len(c.exposed); n > 0 && c.exposed[n-1].Until == 0 && c.exposed[n-1].From.Add(lease/2) < from {
-		from = c.exposed[n-1].From
+	if open := c.openExposure(); open != nil && open.From.Add(lease/2) < from {
+		from = open.From
 	}
 	_ = c.EndBy(func() { // always "killed"
 		c.Signal(syscall.SIGKILL)
@@ -96,17 +96,25 @@ func (r *run) crash(c *client) {
 	r.losses = append(r.losses, history.Loss{Mount: c.name, From: from, Until: history.Now()})
 }
 
+// openExposure returns nil if c has had a rest since its last fault.
+func (c *client) openExposure() *history.Loss {
+	if n := len(c.exposed); n > 0 && c.exposed[n-1].Until == 0 {
+		return &c.exposed[n-1]
+	}
+	return nil
+}
+
 // expose notes that c may lose its lease from now until the next rest.
 func (c *client) expose() {
-	if n := len(c.exposed); n == 0 || c.exposed[n-1].Until != 0 {
+	if c.openExposure() == nil {
 		c.exposed = append(c.exposed, history.Loss{Mount: c.name, From: history.Now()})
 	}
 }
 
 // recovered ends c's exposure, once the lease that it may still have has run out.
 func (c *client) recovered() {
-	if n := len(c.exposed); n > 0 && c.exposed[n-1].Until == 0 {
-		c.exposed[n-1].Until = history.Now().Add(lease)
+	if open := c.openExposure(); open != nil {
+		open.Until = history.Now().Add(lease)
 	}
 }
 

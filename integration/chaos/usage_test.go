@@ -38,7 +38,9 @@ var resources = map[string]struct {
 func (u usage) sample(t *testing.T, machines []*machine) {
 	sample := map[gauge]int{}
 	for _, m := range machines {
-		for line := range strings.Lines(m.metrics(t)) {
+		metrics, err := rig.Fetch(http.MethodGet, "http://"+m.httpAddr()+"/metrics")
+		ok(t, err)
+		for line := range strings.Lines(metrics) {
 			metric, text, _ := strings.Cut(strings.TrimSpace(line), " ")
 			if resource, wanted := resources[metric]; wanted {
 				value, err := strconv.ParseFloat(text, 64)
@@ -51,18 +53,6 @@ func (u usage) sample(t *testing.T, machines []*machine) {
 	for g, reading := range sample {
 		u[g] = append(u[g], reading)
 	}
-}
-
-func (m *machine) metrics(t *testing.T) string {
-	client := http.Client{Timeout: rig.Patience, Transport: &http.Transport{DisableKeepAlives: true}}
-	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+m.httpAddr()+"/metrics", nil)
-	ok(t, err)
-	response, err := client.Do(request)
-	ok(t, err)
-	defer func() { _ = response.Body.Close() }()
-	text, err := io.ReadAll(response.Body)
-	ok(t, err)
-	return string(text)
 }
 
 // print shows each gauge's median and peak in each third of its samples.
